@@ -27,8 +27,8 @@ lint: $(READY)
 # mypy cannot follow the mapping of folders to packages, so it gets a tree of links in the installed layout.
 types: $(READY)
 	rm -rf build/types && mkdir -p build/types/facetflow
-	cd build/types/facetflow && ln -s ../../../api/*.py ../../../api/py.typed ../../../workflow ../../../stages ../../../ext .
-	cd build/types && mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p facetflow
+	cd build/types/facetflow && ln -s ../../../workflow/api/*.py ../../../workflow/api/py.typed ../../../workflow ../../../stages ../../../ext .
+	cd build/types && mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache --exclude workflow/api/ -p facetflow
 
 install: $(READY)  ## Set up .venv and build the extensions
 
@@ -39,7 +39,7 @@ fuzz: $(READY)  ## Fuzz the text parsers for FUZZ_SECONDS
 	python tests/fuzz/fuzz.py --seconds $(FUZZ_SECONDS)
 
 docs: $(READY)  ## Write the generated pages and the JSON schema again
-	python -m facetflow.workflow.reference .
+	python -m facetflow.workflow.docgen.reference .
 
 test-slurm: $(READY)  ## Run the demo through a one-node Slurm cluster (Debian, as root)
 	pip install --quiet "$$(python -c 'import tomllib; print(tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["slurm"][0])')"

@@ -1,5 +1,5 @@
 # snakemake --cores 32 [--configfile my.yaml]; with no config file, the demo.
-from facetflow.workflow.launch import run_for_snakefile
+from facetflow.workflow.running.launch import run_for_snakefile
 
 RUN = run_for_snakefile(workflow, demo=Path(workflow.basedir, "config", "config.yaml"))
 

@@ -25,7 +25,7 @@ def extension(name: str, source: str, flags: list[str]) -> Extension:
     return cythonize(module, build_dir=f"build/cython/{name}", compiler_directives=DIRECTIVES, quiet=True)[0]
 
 
-subpackages = [f"facetflow.{top}.{name}" for top in ("workflow", "stages") for name in find_packages(top)]
+subpackages = [f"facetflow.{top}.{name}" for top in ("workflow", "stages") for name in find_packages(top, ["api"])]
 setup(
     packages=["facetflow", "facetflow.workflow", "facetflow.stages", "facetflow.ext", *subpackages],
     ext_modules=[

@@ -40,7 +40,7 @@ def wrong_imports(source, package):
 
 @pytest.mark.parametrize("folder", ["ext", "stages", "workflow"])
 def test_imports_point_one_way(folder):
-    paths = list((ROOT / folder).rglob("*.py"))
+    paths = [path for path in (ROOT / folder).rglob("*.py") if path.parent.name != "api"]
     wrong = {
         str(path): found
         for path in paths

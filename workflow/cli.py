@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from facetflow.stages.core.version import VERSION
 
 if TYPE_CHECKING:
-    from facetflow.workflow.fields import Fields
+    from facetflow.workflow.settings.fields import Fields
 
 _PASSED_ON = (
     "Other words go to Snakemake: options such as --dry-run, --forcerun RULE and --profile slurm, "
@@ -138,8 +138,8 @@ def _prepare_process() -> None:
 
 def _fields(arguments: argparse.Namespace) -> "Fields":
     from facetflow.stages.core.errors import InputError
-    from facetflow.workflow.config import read_config
-    from facetflow.workflow.fields import parse_fields
+    from facetflow.workflow.settings.config import read_config
+    from facetflow.workflow.settings.fields import parse_fields
 
     if arguments.config is None and not arguments.set:
         raise InputError("no config was given. `facetflow init obs.ms > my.yaml` writes one; name it first.")
@@ -150,26 +150,26 @@ def _fields(arguments: argparse.Namespace) -> "Fields":
 
 
 def _init(arguments: argparse.Namespace) -> None:
-    from facetflow.workflow.init import starting_config
+    from facetflow.workflow.init.command import starting_config
 
     print(starting_config(arguments.paths).rstrip("\n"))
 
 
 def _check(arguments: argparse.Namespace) -> int:
-    from facetflow.workflow.launch import check_only
+    from facetflow.workflow.running.launch import check_only
 
     return check_only(_fields(arguments), arguments.cores)
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from facetflow.workflow.runner import run_workflow
+    from facetflow.workflow.running.runner import run_workflow
 
     return run_workflow(_fields(arguments), None, arguments.cores, arguments.others)
 
 
 def _predict(arguments: argparse.Namespace) -> int:
-    from facetflow.workflow.findings import Prediction
-    from facetflow.workflow.runner import run_workflow
+    from facetflow.workflow.planning.findings import Prediction
+    from facetflow.workflow.running.runner import run_workflow
 
     asked = Prediction(
         arguments.model, arguments.column, arguments.mode, arguments.region, arguments.outside, arguments.overwrite
@@ -180,7 +180,7 @@ def _predict(arguments: argparse.Namespace) -> int:
 def _report(arguments: argparse.Namespace) -> None:
     from facetflow.stages.core.machine import usable_threads
     from facetflow.workflow.report.page import write_report
-    from facetflow.workflow.summary import write_summary
+    from facetflow.workflow.report.summary import write_summary
 
     outputs = [arguments.output]
     if arguments.output.is_file():
@@ -192,7 +192,7 @@ def _report(arguments: argparse.Namespace) -> None:
 
 
 def _inspect(arguments: argparse.Namespace) -> None:
-    from facetflow.workflow.inspect_file import inspect_file
+    from facetflow.workflow.inspect.command import inspect_file
 
     print(inspect_file(arguments.path, arguments.export).rstrip("\n"))
 

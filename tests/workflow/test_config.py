@@ -5,7 +5,7 @@ import pytest
 
 from facetflow.stages.core import log
 from facetflow.stages.core.errors import InputError
-from facetflow.workflow.config import load_config, parse_config, resolve_ms
+from facetflow.workflow.settings.config import load_config, parse_config, resolve_ms
 
 BASE = "ms: café.ms\nimage:\n  size: 600\n  cell: 4arcsec\n"
 

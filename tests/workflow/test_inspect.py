@@ -12,8 +12,8 @@ from facetflow.stages.core.products.images import FacetImages, TileImage
 from facetflow.stages.core.products.kinds import PRODUCTS
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.ingest.cli import main as ingest
-from facetflow.workflow.inspect_file import inspect_file
-from facetflow.workflow.inspect_formats import formats_page
+from facetflow.workflow.inspect.command import inspect_file
+from facetflow.workflow.docgen.formats import formats_page
 from support.measurement_sets import make_ms
 from support.run_products import GRID, gaussian, model_of, power_laws, response_of, write_run
 

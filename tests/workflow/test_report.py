@@ -18,7 +18,7 @@ from facetflow.stages.core.geometry import Direction, ImageGrid
 from facetflow.stages.core.products.images import TOTAL_WEIGHT, Cube
 from facetflow.stages.core.products.visibilities import Visibilities
 from facetflow.stages.ingest.cli import main as ingest
-from facetflow.workflow.layout import Layout
+from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.report import panels
 from facetflow.workflow.report.overview import Overview, Picture
 from facetflow.workflow.report.page import write_report

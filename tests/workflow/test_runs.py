@@ -11,7 +11,7 @@ from astropy.io import fits
 from casacore import tables
 
 from facetflow.stages.core.errors import InputError
-from facetflow.workflow.call import RunError, run_config
+from facetflow.workflow.running.call import RunError, run_config
 from support.measurement_sets import get_column, put_column
 from support.runs import (
     command,

@@ -10,7 +10,7 @@ import numpy as np
 from facetflow.stages.core.fits_image import open_fits
 from facetflow.stages.core.geometry import Box
 from facetflow.stages.core.products.bulk import Stored
-from facetflow.workflow.layout import Layout
+from facetflow.workflow.planning.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from facetflow.stages.core.errors import InputError
 from facetflow.stages.core.files import write_text
 from facetflow.stages.simulate.observe import simulate
 from facetflow.stages.simulate.presets import PRESETS, Preset
-from facetflow.workflow.call import RunError, run_config
+from facetflow.workflow.running.call import RunError, run_config
 from facetflow.workflow.paper.measure import Result, Truth, measure
 from facetflow.workflow.paper.modes import MODES, Mode
 from facetflow.workflow.paper.table import read_page, results_table, update_page

@@ -12,7 +12,7 @@ from facetflow.stages.core.errors import InputError
 from facetflow.stages.core.files import write_text
 from facetflow.stages.core.products.matching import describe_grid
 from facetflow.stages.core.quantities import format_bytes
-from facetflow.workflow.layout import Layout
+from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.report import panels
 from facetflow.workflow.report.overview import Overview
 from facetflow.workflow.report.products import Products

@@ -13,7 +13,7 @@ from facetflow.stages.core.geometry import SPEED_OF_LIGHT, Box, Direction, Image
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, Psfs
 from facetflow.stages.core.products.visibilities import Observation, Visibilities
-from facetflow.workflow.layout import Layout
+from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.report.overview import Picture
 
 Found = TypeVar("Found")

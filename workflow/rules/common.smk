@@ -1,8 +1,8 @@
 # What every rule uses: the plan of its field, its settings, its resources and the frame of its command.
 from facetflow.workflow.executables import launcher, stage, takes_limits
-from facetflow.workflow.fields import NAME_PATTERN
-from facetflow.workflow.launch import before_first_job
-from facetflow.workflow.layout import record_of, shard_names
+from facetflow.workflow.settings.fields import NAME_PATTERN
+from facetflow.workflow.running.launch import before_first_job
+from facetflow.workflow.planning.layout import record_of, shard_names
 
 FILES = RUN.patterns
 LAUNCHER = launcher()

@@ -1,6 +1,6 @@
 # The major cycles. How many there are is known only from deconvolve's verdicts, so that rule is a checkpoint.
 from facetflow.stages.core.verdict import Verdict
-from facetflow.workflow.cycles import Step, obsolete_files, sparsify_after, walk
+from facetflow.workflow.planning.cycles import Step, obsolete_files, sparsify_after, walk
 
 
 def await_verdict(field, step):

@@ -1,5 +1,5 @@
 # From visibilities to PSFs and image cubes.
-from facetflow.workflow.cycles import Step
+from facetflow.workflow.planning.cycles import Step
 
 
 def part_flags(wildcards):

@@ -1,5 +1,5 @@
 # What `facetflow run` and `facetflow predict` give to Snakemake. They have checked the inputs and saved the plan.
-from facetflow.workflow.launch import run_for_snakefile
+from facetflow.workflow.running.launch import run_for_snakefile
 
 RUN = run_for_snakefile(workflow)
 

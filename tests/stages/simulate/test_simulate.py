@@ -15,7 +15,7 @@ from facetflow.stages.simulate import observe
 from facetflow.stages.simulate.cli import main
 from facetflow.stages.simulate.observe import simulate
 from facetflow.stages.simulate.presets import PRESETS
-from facetflow.workflow.config import load_config
+from facetflow.workflow.settings.config import load_config
 from support.dp3 import dp3, needs_dp3
 from support.ingested import refusal
 from support.measurement_sets import C, fringe, get_column, open_table

@@ -1,0 +1,1 @@
+"""The command lines, parsets and file names of other imagers."""

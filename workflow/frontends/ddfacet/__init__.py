@@ -1,0 +1,1 @@
+"""DDFacet's parsets."""

@@ -1,0 +1,167 @@
+"""A DDFacet parset as a config, with an account of every option that does not carry over as it is."""
+
+import re
+from pathlib import Path
+
+from facetflow.workflow.settings.config_text import Setting, comment, config_lines
+from facetflow.workflow.frontends.ddfacet.parset_deconvolve import translate_deconvolution, translate_outputs
+from facetflow.workflow.frontends.ddfacet.parset_jones import translate_beam, translate_facets, translate_solutions
+from facetflow.workflow.frontends.ddfacet.parset_state import Translation
+from facetflow.workflow.frontends.ddfacet.parset_syntax import Entry, read_parset
+
+_NEEDLESS = {
+    "CF-wmax": "no sample is dropped for its w",
+    "CF-.*|Facets-Padding|Comp-(Degrid|Grid)(Decorr|FoV)|Comp-BDA.*|RIME-(Precision|ForwardMode|BackwardMode)": (
+        "kernels, padding and averaging follow from gridder.accuracy"
+    ),
+    "Freq-(NDegridBand|DegridBandMHz)": "the model is evaluated at every channel",
+    "Data-(ChunkHours|Sort)": "data are always sorted, and streamed within resources.memory",
+    "Facets-PSF.*|Deconv-(PSFBox|ApproximatePSF)|Image-SidelobeSearchWindow": "see gridder.psf_size",
+    "RIME-DecorrLocation": "smearing is modelled at each source's own position",
+    "DDESolutions-(JonesMode|Type)": "the gains are used as the file has them, from the nearest direction",
+    "Parallel-.*": "give --cores to `facetflow run`",
+    "Cache-.*": "the workflow knows which files are up to date",
+    "Log-.*|Debug-.*|Misc-.*|Output-Clobber|Beam-FITSVerbosity": "it is DDFacet's own housekeeping",
+}
+# Options with no counterpart that shape the image, unless they have this value.
+_NEUTRAL = {
+    "selection-chanstep": ("1", "every selected channel is used"),
+    "selection-taql": ("", "select with the keys under `data`, or make a selected set with TaQL first"),
+    "selection-distmaxtocore": ("", "list the antennas under data.antennas"),
+    "weight-mfs": ("1", "one density serves all bands"),
+    "weight-superuniform": ("1", "weights are counted in the image's own uv cells"),
+    "weight-enablesigmoidtaper": ("0", "there is a Gaussian taper, weighting.taper"),
+    "freq-bandmhz": ("0", "give the number of bands as image.bands"),
+    "ddesolutions-globalnorm": ("", "gains are used as they are, so normalise them beforehand"),
+    "deconv-allownegative": ("1", "negative components are allowed; see deconvolve.positive"),
+    "deconv-cyclefactor": ("0", "deconvolve.peak_factor: auto ends a minor cycle above the sidelobes"),
+}
+
+
+def translate_parset(path: Path) -> str:
+    state = Translation(read_parset(path), path)
+    _data(state)
+    _selection(state)
+    _image(state)
+    translate_solutions(state)
+    translate_beam(state)
+    translate_facets(state)
+    translate_deconvolution(state)
+    translate_outputs(state)
+    _the_rest(state)
+    lines = comment(f"Translated from {path}. What that does not set has facetflow's default, not DDFacet's.")
+    lines += config_lines(state.settings)
+    dropped = [f"{', '.join(names)}: {reason}." for reason, names in state.dropped.items()]
+    accounts = {"Changed": state.changed, "Dropped, though they shape the result": state.lost, "Dropped": dropped}
+    for title, notes in accounts.items():
+        if notes:
+            lines += [
+                "",
+                f"# {title}:",
+                *(line for note in dict.fromkeys(notes) for line in comment(f"- {note}", "  ")),
+            ]
+    return "\n".join([*lines, ""])
+
+
+def _data(state: Translation) -> None:
+    for name, key in ("Selection-Field", "data.field"), ("Selection-DDID", "data.windows"):
+        if entry := state.take(name):
+            _select(state, entry, key, entry.text)
+    if sets := state.take("Data-MS"):
+        parts = [re.split(r"//(?=[DF][\d*])", item) for item in sets.items]
+        names = [name for name, *_ in parts]
+        state.set(sets, "ms", names[0] if len(names) == 1 else names)
+        if any(suffixes != parts[0][1:] for _, *suffixes in parts):
+            state.lose(sets, "all sets share one selection, so the //D and //F of the first are used")
+        for suffix in parts[0][1:]:
+            _select(state, sets, "data.field" if suffix[0] == "F" else "data.windows", suffix[1:])
+    else:
+        state.settings.append(Setting("ms", "obs.ms", "the parset names no Measurement Set: put yours here"))
+    state.copy("Data-ColName", "data.column")
+    weights = state.left.get("weight-colname")
+    if weights and not weights.text:
+        state.set(state.left.pop("weight-colname"), "data.weight_column", "none")
+    elif weights and weights.text == "WEIGHT_SPECTRUM":
+        state.set(state.left.pop("weight-colname"), "data.weight_column", "auto", "WEIGHT is used where that is absent")
+    state.copy("Weight-ColName", "data.weight_column")
+    if mode := state.take("Weight-Mode"):
+        schemes = {"Natural": "natural", "Uniform": "uniform", "Briggs": "briggs", "Robust": "briggs"}
+        state.set(mode, "weighting.scheme", state.choice(mode, schemes))
+    state.copy("Weight-Robust", "weighting.robust", "")
+
+
+def _select(state: Translation, entry: Entry, key: str, text: str) -> None:
+    """Fields or windows: *, a number, first~last or first:beyond."""
+    match = re.fullmatch(r"(\d{1,9})(?:([~:])(\d{1,9}))?|\*", text.removeprefix("D").removeprefix("F"))
+    if not match:
+        raise state.error(entry, "expected *, a number or a range such as 0~15")
+    if not match[1]:
+        state.set(entry, key, "auto" if key == "data.field" else "all")
+        return
+    first, last = int(match[1]), int(match[3] or match[1]) - (match[2] == ":")
+    if key == "data.field":
+        state.set(entry, key, first, "one field is imaged, the first of these" if last > first else "")
+    else:
+        changed = "DATA_DESC_IDs are taken as spectral windows, which they are in most sets"
+        state.set(entry, key, first if first == last else f"{first}-{last}", changed)
+
+
+def _selection(state: Translation) -> None:
+    if limits := state.take("Selection-UVRangeKm"):
+        shortest, longest = state.numbers(limits, 2)
+        if shortest:
+            state.set(limits, "data.uv_min", f"{shortest}km")
+        state.set(limits, "data.uv_max", f"{longest}km")
+    start, end = state.take("Selection-ChanStart"), state.take("Selection-ChanEnd")
+    first, beyond = state.number(start) if start else 0, state.number(end) if end else -1
+    if (source := end if beyond != -1 else start) and (first, beyond) != (0, -1):
+        state.set(source, "data.channels", f"{first}-{999999 if beyond == -1 else beyond - 1}")
+    for entry in filter(None, (start, end)):
+        if (first, beyond) == (0, -1) or entry is not source:
+            state.drop(entry, "not set" if (first, beyond) == (0, -1) else "it is part of data.channels")
+    if times := state.take("Selection-TimeRange"):
+        hours = all(re.fullmatch(r"[\d.]+", item) for item in times.items)
+        state.set(times, "data.time_range", [f"{item}h" if hours else item for item in times.items])
+    if antennas := state.take("Selection-FlagAnts"):
+        state.set(antennas, "data.exclude_antennas", [f"*{name}*" for name in antennas.items])
+
+
+def _image(state: Translation) -> None:
+    if size := state.take("Image-NPix"):
+        sides = state.numbers(size, 1, 2)
+        changed = "the image has exactly this size, where DDFacet takes a nearby odd one"
+        state.set(size, "image.size", sides[0] if len(sides) == 1 else sides, changed)
+    state.copy("Image-Cell", "image.cell", "arcsec")
+    for key, default in ("image.size", 5000), ("image.cell", "5arcsec"):
+        if not state.value(key):
+            state.settings.append(Setting(key, default, "DDFacet's default, as the parset has none"))
+    if centre := state.take("Image-PhaseCenterRADEC"):
+        if centre.text.lower() == "align":
+            state.drop(centre, "it is the default here")
+        else:
+            state.set(centre, "image.centre", centre.items)
+    state.copy("Freq-NBand", "image.bands", "")
+    state.copy("RIME-PolMode", "image.stokes")
+    if smearing := state.take("RIME-DecorrMode"):
+        both = state.choice(smearing, {"FT": True, "TF": True, "F": False, "T": False})
+        state.set(smearing, "gridder.smearing", True, "" if both else "both time and bandwidth smearing are modelled")
+    if thinning := state.take("Comp-Sparsification"):
+        if any(factors := state.numbers(thinning)):
+            state.set(thinning, "gridder.sparsify", [factor or 1 for factor in factors])
+        else:
+            state.drop(thinning, "not set")
+
+
+def _the_rest(state: Translation) -> None:
+    for name, (neutral, advice) in _NEUTRAL.items():
+        if entry := state.take(name):
+            plain = re.sub(r"\.0*$", "", entry.text.lower())
+            if {"true": "1", "false": "0"}.get(plain, plain) == neutral:
+                state.drop(entry, "it is the default here")
+            else:
+                state.lose(entry, advice)
+    for pattern, reason in _NEEDLESS.items():
+        state.drop_all(pattern, reason)
+    for name in list(state.left):
+        if entry := state.take(name):
+            state.drop(entry, "there is no such setting here; check whether you relied on it")

@@ -1,0 +1,1 @@
+"""Starting Snakemake, following its jobs, and carrying on after a kill."""

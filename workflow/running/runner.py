@@ -1,0 +1,82 @@
+"""`facetflow run` and `facetflow predict`: Snakemake in this process, with our progress in place of its chatter."""
+
+import gc
+import os
+import re
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from facetflow.stages.core.errors import InputError
+from facetflow.workflow.settings.fields import Fields
+from facetflow.workflow.planning.findings import Prediction
+from facetflow.workflow.running.launch import machine_for, prepare_run, start_checks
+
+_HERE = Path(__file__).parents[1]
+# With these Snakemake runs no job, and what it prints is the answer.
+_QUESTIONS = (
+    *("dryrun", "touch", "dag", "rulegraph", "filegraph", "d3dag", "summary", "detailed_summary", "lint", "report"),
+    *("list_rules", "list_target_rules", "list_changes", "list_untracked", "unlock", "delete_all_output"),
+)
+
+
+def run_workflow(fields: Fields, prediction: Prediction | None, cores: int | None, words: Sequence[str]) -> int:
+    """The exit status. `words` are Snakemake's options and targets."""
+    checks = start_checks(fields, prediction)  # runs while Snakemake loads
+    gc.disable()  # collecting during so many imports only wastes time
+    from snakemake.cli import args_to_api
+
+    from facetflow.workflow.running.monitor import Monitor
+
+    parser, arguments = _snakemake_arguments(cores, words, many_fields="" not in fields.options)
+    gc.freeze()
+    gc.enable()
+    cluster = arguments.executor not in (None, "local")
+    if cluster:
+        machine = machine_for(None, arguments.jobs or 1, None)
+    else:
+        machine = machine_for(arguments.cores or arguments.jobs, None, arguments.resources)
+        arguments.cores, arguments.jobs = machine.cores, None
+        arguments.max_jobs_per_timespan = None  # its timer would keep the process alive for another second
+    only_asks = any(getattr(arguments, name, None) for name in _QUESTIONS)
+    run = prepare_run(fields, checks.result(), prediction, machine, only_asks)
+    if only_asks:
+        return int(not args_to_api(arguments, parser))
+    with Monitor(run, chatter=arguments.verbose or arguments.printshellcmds) as monitor:
+        succeeded = args_to_api(arguments, parser)
+    return monitor.conclude(succeeded, targets=sorted(set(arguments.targets) - {"all"}))
+
+
+def _snakemake_arguments(cores: int | None, words: Sequence[str], many_fields: bool) -> tuple[object, Namespace]:
+    from contextlib import redirect_stderr
+    from io import StringIO
+
+    from snakemake.cli import parse_args
+    from snakemake_interface_common.exceptions import WorkflowError
+
+    ours = ["--snakefile", str(_HERE / "rules" / "installed.smk"), "--workflow-profile", str(_HERE / "profiles/local")]
+    ours += [f"--cores={cores}"] * bool(cores) + ["--keep-going"] * many_fields
+    said = StringIO()  # which profiles it uses, or its usage of several pages and then the error
+    try:
+        with redirect_stderr(said):
+            parser, arguments = parse_args([*ours, *_with_bundled_profiles(words)])
+    except (SystemExit, WorkflowError) as error:
+        reason = re.split("[Ee]rror: ", said.getvalue())[-1] if isinstance(error, SystemExit) else str(error)
+        reason = reason.strip().rstrip(".")
+        if "--executor" in reason and "slurm" in reason:
+            reason += ". Slurm needs facetflow's extra `slurm`"
+        raise InputError(f"{reason}. See `facetflow run --help` and `snakemake --help`.") from None
+    if arguments.directory or arguments.configfile or arguments.config:
+        raise InputError("--directory, --configfile and --config are not passed on. Name a config, and use --set.")
+    return parser, arguments
+
+
+def _with_bundled_profiles(words: Sequence[str]) -> list[str]:
+    """`--profile slurm` is the user's own profile of that name if there is one, and otherwise ours."""
+    split = [part for word in words for part in (word.split("=", 1) if word.startswith("--profile=") else [word])]
+    own = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config", "snakemake")
+    for index, name in enumerate(split[1:], 1):
+        bundled = _HERE / "profiles" / name
+        if split[index - 1] == "--profile" and bundled.is_dir() and not (Path(name).exists() or (own / name).exists()):
+            split[index] = str(bundled)
+    return split
