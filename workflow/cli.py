@@ -137,7 +137,7 @@ def _prepare_process() -> None:
 
 
 def _fields(arguments: argparse.Namespace) -> "Fields":
-    from facetflow.stages.core.errors import InputError
+    from facetflow.stages.core.runtime.errors import InputError
     from facetflow.workflow.settings.config import read_config
     from facetflow.workflow.settings.fields import parse_fields
 
@@ -178,7 +178,7 @@ def _predict(arguments: argparse.Namespace) -> int:
 
 
 def _report(arguments: argparse.Namespace) -> None:
-    from facetflow.stages.core.machine import usable_threads
+    from facetflow.stages.core.runtime.machine import usable_threads
     from facetflow.workflow.report.page import write_report
     from facetflow.workflow.report.summary import write_summary
 
@@ -198,7 +198,7 @@ def _inspect(arguments: argparse.Namespace) -> None:
 
 
 def _paper(arguments: argparse.Namespace) -> None:
-    from facetflow.stages.core.machine import usable_threads
+    from facetflow.stages.core.runtime.machine import usable_threads
     from facetflow.workflow.paper.repeat import repeat_simulation
 
     repeat_simulation(arguments.folder, arguments.reduced, usable_threads(arguments.cores), arguments.docs)

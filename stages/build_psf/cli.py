@@ -23,7 +23,7 @@ def run(
 ) -> None:
     """Make the point spread function of each facet and band, with the facet's Jones terms."""
     from facetflow.stages.build_psf.psfs import make_psfs
-    from facetflow.stages.core.gridding.dataset import Dataset, WeightedDataset, require_shard
+    from facetflow.stages.core.gridding.data.dataset import Dataset, WeightedDataset, require_shard
 
     require_shard(shard, shards)
     data = WeightedDataset(Dataset(visibilities, jones, facets, sparsify), weights, image.stokes)

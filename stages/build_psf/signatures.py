@@ -4,10 +4,10 @@ from functools import reduce
 
 import numpy as np
 
-from facetflow.stages.core.gridding.chunks import Chunk
-from facetflow.stages.core.gridding.dataset import WeightedDataset
-from facetflow.stages.core.gridding.gains import gains_at
-from facetflow.stages.core.matrices import adjoint, multiply
+from facetflow.stages.core.gridding.data.chunks import Chunk
+from facetflow.stages.core.gridding.data.dataset import WeightedDataset
+from facetflow.stages.core.gridding.data.gains import gains_at
+from facetflow.stages.core.maths.matrices import adjoint, multiply
 
 _SAMPLES, _BLOCKS = 1024, 16
 _CANDIDATES = 32  # for each sample

@@ -7,11 +7,11 @@ import numpy as np
 
 from facetflow.stages.compute_jones.simplify import simplest
 from facetflow.stages.compute_jones.term import Grid, Term
-from facetflow.stages.core import log
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.beams.model import Beam
 from facetflow.stages.core.beams.response import effective_response, mean_power, width_at
-from facetflow.stages.core.geometry import convert_frame, unit_vectors
-from facetflow.stages.core.observed import channel_frequencies
+from facetflow.stages.core.maths.geometry import convert_frame, unit_vectors
+from facetflow.stages.core.products.observed import channel_frequencies
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.jones import BeamPower
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from facetflow.stages.compute_jones.term import Grid, Term
-from facetflow.stages.core import matrices
+from facetflow.stages.core.maths import matrices
 
 
 def merged(terms: Iterable[Term]) -> list[Term]:

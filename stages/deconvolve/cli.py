@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options.declare import walk
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.options.gridder import GridderOptions
@@ -27,7 +27,7 @@ def run(
     assess_only: Annotated[bool, "Only judge the cube, and stop."] = False,
 ) -> None:
     """Judge a residual cube, and improve the model by one minor cycle."""
-    from facetflow.stages.core import log
+    from facetflow.stages.core.runtime import log
     from facetflow.stages.deconvolve.cycle import next_model
     from facetflow.stages.deconvolve.inputs import read_inputs
 

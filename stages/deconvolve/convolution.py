@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 from ducc0 import fft
 
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.maths.geometry import Box
 
 
 class Convolver:

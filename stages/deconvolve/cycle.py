@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core import log
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model
-from facetflow.stages.core.verdict import Cycle, Verdict
+from facetflow.stages.core.products.verdict import Cycle, Verdict
 from facetflow.stages.deconvolve.judge import CLEANING, judge
 from facetflow.stages.deconvolve.levels import cycle_depth, goal_of, threshold_at
 from facetflow.stages.deconvolve.minor_cycle import run_minor_cycle

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.deconvolve.convolution import Convolver, bounding_box, scatter
 from facetflow.stages.deconvolve.sparse_fit import MOST_AMPLIFICATION
 from facetflow.stages.deconvolve.sweep import Problem

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from facetflow.ext.minor import ALLOWED, BLOCK, MASKED, Blocks, paint_discs
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.bulk import Bulk
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.deconvolve.convolution import Convolver, bounding_box, scatter

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from deap import algorithms, base, tools
 
-from facetflow.stages.core import log
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.deconvolve.field import Field
 from facetflow.stages.deconvolve.islands import Window

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from facetflow.ext.minor import BLOCK, MASKED, Dictionary
-from facetflow.stages.core import log
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.deconvolve import convex
 from facetflow.stages.deconvolve.convolution import Convolver

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
-from facetflow.stages.core.verdict import Cycle
+from facetflow.stages.core.products.verdict import Cycle
 
 CLEANING = ("cleaned", "cut short", "tried")
 _WORSE_RMS, _WORSE_PEAK = 1.03, 1.5

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core import log
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions, Threshold
 from facetflow.stages.deconvolve.field import Levels
 from facetflow.stages.deconvolve.survey import Survey

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from facetflow.stages.core.spectra import interpolation_matrix
+from facetflow.stages.core.maths.spectra import interpolation_matrix
 from facetflow.stages.deconvolve.optics import Optics
 
 _INDICES = np.linspace(-5, 5, 201)

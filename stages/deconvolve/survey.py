@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.ext.minor import ALLOWED, BLOCK, paint_discs
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.bulk import Bulk
 from facetflow.stages.core.products.mask import Mask
-from facetflow.stages.core.threads import ordered_map
+from facetflow.stages.core.runtime.threads import ordered_map
 from facetflow.stages.deconvolve.optics import Optics
 
 _CELL_BEAMS = 16  # side of the cells in which the noise is measured

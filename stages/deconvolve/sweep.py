@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.ext.minor import BLOCK
-from facetflow.stages.core import log
-from facetflow.stages.core.threads import ordered_map
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.threads import ordered_map
 from facetflow.stages.deconvolve.convolution import CoupledConvolver, bounding_box, scatter
 from facetflow.stages.deconvolve.field import Field
 from facetflow.stages.deconvolve.islands import Window

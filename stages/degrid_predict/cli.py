@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.gridding import flags
 from facetflow.stages.core.options import GridderOptions
 from facetflow.stages.core.stage import Limits, Stage
@@ -27,7 +27,7 @@ def run(
     sparsify: flags.Sparsify = 1,
 ) -> None:
     """Predict a model's visibilities through each facet's Jones terms, for residuals or into a column."""
-    from facetflow.stages.core.gridding.dataset import Dataset, require_shard
+    from facetflow.stages.core.gridding.data.dataset import Dataset, require_shard
     from facetflow.stages.core.products.visibilities import ResidualBlock, Residuals
     from facetflow.stages.degrid_predict.blocks import predicted_blocks
     from facetflow.stages.degrid_predict.model import read_components

@@ -26,7 +26,7 @@ def run(
     sparsify: flags.Sparsify = 1,
 ) -> None:
     """Grid the data or the residuals into an image of each facet and band, with the facet's Jones terms."""
-    from facetflow.stages.core.gridding.dataset import Dataset, WeightedDataset, require_shard
+    from facetflow.stages.core.gridding.data.dataset import Dataset, WeightedDataset, require_shard
     from facetflow.stages.grid_facets.facet_images import facet_images
 
     require_shard(shard, shards)

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from facetflow.ext.ingest import keep_rows, to_stokes
-from facetflow.stages.core.measurement_set.centre import turn_phases
-from facetflow.stages.core.measurement_set.filters import channel_spans
-from facetflow.stages.core.measurement_set.samples import SampleReader
-from facetflow.stages.core.measurement_set.selection import Selection
+from facetflow.stages.core.formats.measurement_set.centre import turn_phases
+from facetflow.stages.core.formats.measurement_set.filters import channel_spans
+from facetflow.stages.core.formats.measurement_set.samples import SampleReader
+from facetflow.stages.core.formats.measurement_set.selection import Selection
 from facetflow.stages.core.products.visibilities import Block
-from facetflow.stages.core.stokes import PAULI_ORDER
-from facetflow.stages.core.threads import ordered_map
+from facetflow.stages.core.maths.stokes import PAULI_ORDER
+from facetflow.stages.core.runtime.threads import ordered_map
 from facetflow.stages.ingest.plan import Batch
 
 

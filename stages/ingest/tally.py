@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from facetflow.stages.core.measurement_set.description import ALL_FLAGGED
-from facetflow.stages.core.measurement_set.selection import Selection
+from facetflow.stages.core.formats.measurement_set.description import ALL_FLAGGED
+from facetflow.stages.core.formats.measurement_set.selection import Selection
 from facetflow.stages.ingest.convert import Converted
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.stage import Limits, Stage
 from facetflow.stages.normalize.needs import BYTES_PER_THREAD, memory_needed
 

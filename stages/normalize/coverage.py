@@ -1,6 +1,6 @@
 """Tells the user which facets have no data."""
 
-from facetflow.stages.core import log
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Response
 

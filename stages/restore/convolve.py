@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.maths.geometry import Box
 
 BLOCK_WIDTH = 1024
 _FFT_COST = 25  # of one pixel, in units of adding one pixel of a stamp

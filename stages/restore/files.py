@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from facetflow.stages.core.fits_header import Header
-from facetflow.stages.core.geometry import Box
-from facetflow.stages.core.restoring_beam import RestoringBeam
+from facetflow.stages.core.formats.fits_header import Header
+from facetflow.stages.core.maths.geometry import Box
+from facetflow.stages.core.maths.restoring_beam import RestoringBeam
 
 MODEL = "model.h5"
 SOURCE_LIST = "sources.txt"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask

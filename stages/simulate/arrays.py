@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from facetflow.stages.core.geometry import EARTH_ROTATION, Direction
+from facetflow.stages.core.maths.geometry import EARTH_ROTATION, Direction
 
 _EARTH_RADIUS = 6.365e6
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))

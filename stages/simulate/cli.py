@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from facetflow.stages.core import log
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.stage import Limits, Stage
 from facetflow.stages.simulate.presets import PRESETS
 

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-from facetflow.stages.core import log
-from facetflow.stages.core.files import write_text
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.options.facets import FacetOptions
 from facetflow.stages.core.options.image import ImageOptions
 from facetflow.stages.core.options.jones import BeamOptions, SolutionOptions
@@ -22,7 +22,7 @@ def run(
     sky: Annotated[Path | None, "A sky model to be predicted; its sources off the image get facets too."] = None,
 ) -> None:
     """Cut the image into facets, each tied to one direction."""
-    from facetflow.stages.core.geometry import ImageGrid
+    from facetflow.stages.core.maths.geometry import ImageGrid
     from facetflow.stages.core.products.visibilities import Visibilities
     from facetflow.stages.tessellate.plan import plan_facets
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from facetflow.stages.core import log
-from facetflow.stages.core.geometry import unit_vectors
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.maths.geometry import unit_vectors
 from facetflow.stages.core.options.facets import MOST_FACETS
-from facetflow.stages.core.positions import nearest, plane_positions
+from facetflow.stages.core.parsing.positions import nearest, plane_positions
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.sky.placing import pixel_owners
 from facetflow.stages.tessellate.cells import require_few_enough

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from shapely import Geometry, Polygon
 
-from facetflow.stages.core.geometry import ImageGrid
+from facetflow.stages.core.maths.geometry import ImageGrid
 
 # Pixels are sampled just off their centres, so that none lies on an edge that is level, upright or diagonal.
 _NUDGE = np.array([1.618e-7, 1e-7])

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.ext.density import add_density
-from facetflow.stages.core import log
-from facetflow.stages.core.geometry import SPEED_OF_LIGHT
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.products.bulk import Bulk
-from facetflow.stages.core.threads import ordered_map
+from facetflow.stages.core.runtime.threads import ordered_map
 
 _STRIP_CELLS = 1 << 22
 _ROWS_SAMPLED = 256  # of each block, to share out the work

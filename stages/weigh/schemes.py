@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.ext.density import apply_weighting
-from facetflow.stages.core.geometry import SPEED_OF_LIGHT
+from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.options.data import WeightingOptions
 from facetflow.stages.weigh.density import Samples, measure_density
 

@@ -12,7 +12,7 @@ import sys
 import time
 from pathlib import Path
 
-from facetflow.stages.core import threads
+from facetflow.stages.core.runtime import threads
 
 CORES = (1, 2, 16, 32)
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from support.fuzzing import PARSERS, SAMPLES, damaged
 
 FILES = [name for name in PARSERS if name != "overrides.txt"]

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.geometry import Direction, ImageGrid
+from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.options.declare import dump_options
 from facetflow.stages.core.options.facets import FacetOptions
-from facetflow.stages.core.regions import inside_shapes, read_regions
+from facetflow.stages.core.formats.regions import inside_shapes, read_regions
 from facetflow.stages.core.sky.read import read_sky
 from facetflow.stages.core.sky.regrid import regrid
 from facetflow.stages.tessellate.plan import plan_facets

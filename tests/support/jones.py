@@ -5,7 +5,7 @@ import numpy as np
 from astropy.io import fits
 
 from facetflow.stages.compute_jones.cli import main as compute_jones
-from facetflow.stages.core.geometry import Direction, ImageGrid
+from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.jones import Jones
 from facetflow.stages.core.products.visibilities import Observation, Visibilities, Window

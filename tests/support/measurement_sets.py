@@ -3,7 +3,7 @@
 import numpy as np
 from casacore import tables
 
-from facetflow.stages.core.geometry import Direction
+from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.simulate.arrays import spiral_array, track, transit_time
 from facetflow.stages.simulate.writer import Chunk, Setup, write_ms
 

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from facetflow.stages.core import log
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.settings.config import load_config, parse_config, resolve_ms
 
 BASE = "ms: café.ms\nimage:\n  size: 600\n  cell: 4arcsec\n"

@@ -9,7 +9,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from facetflow.stages.core.geometry import Direction, ImageGrid
+from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from support.dp3 import dp3, needs_dp3
 from support.jones import write_h5parm
 from support.measurement_sets import CENTRE, get_column, make_ms, point_sources, put_column

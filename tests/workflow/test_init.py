@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.settings.config import load_config, resolve_ms
 from facetflow.workflow.init.command import starting_config
 from support.jones import write_h5parm

@@ -5,8 +5,8 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.base import Product
 from facetflow.stages.core.products.images import FacetImages, TileImage
 from facetflow.stages.core.products.kinds import PRODUCTS

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.paper.measure import Truth
 from facetflow.workflow.paper.modes import DD_NB, DI_NB, DI_WB, HMP, SSD
 from facetflow.workflow.paper.repeat import repeat_simulation

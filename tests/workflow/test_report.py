@@ -12,9 +12,9 @@ from astropy.coordinates import Angle
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.fits_header import Header
-from facetflow.stages.core.geometry import Direction, ImageGrid
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.formats.fits_header import Header
+from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.products.images import TOTAL_WEIGHT, Cube
 from facetflow.stages.core.products.visibilities import Visibilities
 from facetflow.stages.ingest.cli import main as ingest

@@ -10,7 +10,7 @@ import pytest
 from astropy.io import fits
 from casacore import tables
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.running.call import RunError, run_config
 from support.measurement_sets import get_column, put_column
 from support.runs import (

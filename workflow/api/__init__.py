@@ -6,7 +6,7 @@ The public API is the names in `__all__` (see docs/api.md). Everything else in t
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.version import VERSION as __version__
 
 if TYPE_CHECKING:

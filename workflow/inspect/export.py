@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.fits_header import Header
-from facetflow.stages.core.fits_image import create_fits
-from facetflow.stages.core.geometry import Box, Direction, ImageGrid
+from facetflow.stages.core.formats.fits_header import Header
+from facetflow.stages.core.formats.fits_image import create_fits
+from facetflow.stages.core.maths.geometry import Box, Direction, ImageGrid
 from facetflow.stages.core.products.base import Product
 from facetflow.stages.core.products.bulk import Bulk
 from facetflow.stages.core.products.facets import Facets

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.fits_image import open_fits
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.formats.fits_image import open_fits
+from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.bulk import Stored
 from facetflow.workflow.planning.layout import Layout
 

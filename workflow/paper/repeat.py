@@ -5,9 +5,9 @@ from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
 
-from facetflow.stages.core import log
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.files import write_text
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.simulate.observe import simulate
 from facetflow.stages.simulate.presets import PRESETS, Preset
 from facetflow.workflow.running.call import RunError, run_config

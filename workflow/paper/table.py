@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.files import write_text
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.simulate.presets import Preset
 from facetflow.workflow.paper.measure import Result, Truth
 from facetflow.workflow.paper.modes import Mode

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from facetflow.stages.core.measurement_set import Description
+from facetflow.stages.core.formats.measurement_set import Description
 from facetflow.stages.core.options import Options
 from facetflow.workflow.planning.describe import angle
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from facetflow.stages.core import log
-from facetflow.stages.core.bands import divide_into_bands
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.geometry import ImageGrid
-from facetflow.stages.core.measurement_set import Description, describe
-from facetflow.stages.core.measurement_set.agreement import require_agreement
-from facetflow.stages.core.measurement_set.fingerprint import unchanged
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.products.bands import divide_into_bands
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.maths.geometry import ImageGrid
+from facetflow.stages.core.formats.measurement_set import Description, describe
+from facetflow.stages.core.formats.measurement_set.agreement import require_agreement
+from facetflow.stages.core.formats.measurement_set.fingerprint import unchanged
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.jones import BeamOptions
 from facetflow.stages.core.products.visibilities import Observation
@@ -115,8 +115,8 @@ def _check_jones(
     """The files of the solutions and the beam."""
     paths: list[Path] = []
     if options.solutions:
-        from facetflow.stages.core.solutions.files import read_tables, solution_files
-        from facetflow.stages.core.solutions.matching import solution_problems
+        from facetflow.stages.core.formats.solutions.files import read_tables, solution_files
+        from facetflow.stages.core.formats.solutions.matching import solution_problems
 
         for index, observation in observations.items():
             if not observation.empty_because:

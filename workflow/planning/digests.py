@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from facetflow.stages.core.files import write_text
+from facetflow.stages.core.runtime.files import write_text
 
 
 def digest_groups(groups: Mapping[str, Sequence[Path]], cache: Path) -> dict[str, str]:

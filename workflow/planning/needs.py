@@ -1,7 +1,7 @@
 """The least memory that each stage needs for a run, from the stages' own declarations."""
 
 from facetflow.stages.compute_jones import needs as compute_jones
-from facetflow.stages.core.gridding import needs as gridding
+from facetflow.stages.core.gridding.plan import needs as gridding
 from facetflow.stages.core.options import Options
 from facetflow.stages.deconvolve import needs as deconvolve
 from facetflow.stages.ingest import needs as ingest

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.core.files import write_text
+from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import dump_options, parse_options
 from facetflow.workflow.planning.findings import Findings, Prediction

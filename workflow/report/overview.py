@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.geometry import Box, ImageGrid
-from facetflow.stages.core.threads import ordered_map
+from facetflow.stages.core.maths.geometry import Box, ImageGrid
+from facetflow.stages.core.runtime.threads import ordered_map
 
 LARGEST_SIDE = 900
 _STRIP_PIXELS = 1 << 19

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.geometry import ImageGrid
-from facetflow.stages.core.sexagesimal import format_dec, format_ra
+from facetflow.stages.core.maths.geometry import ImageGrid
+from facetflow.stages.core.parsing.sexagesimal import format_dec, format_ra
 
 SIDE = 440  # of the image's longer side in the drawing
 _ROUND_SECONDS = np.array(

@@ -1,5 +1,5 @@
 # The major cycles. How many there are is known only from deconvolve's verdicts, so that rule is a checkpoint.
-from facetflow.stages.core.verdict import Verdict
+from facetflow.stages.core.products.verdict import Verdict
 from facetflow.workflow.planning.cycles import Step, obsolete_files, sparsify_after, walk
 
 

@@ -12,9 +12,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.core import log
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.machine import usable_threads
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.machine import usable_threads
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.stage import exit_status
 from facetflow.workflow.running import recovery

@@ -5,8 +5,8 @@ import fcntl
 import os
 import socket
 
-from facetflow.stages.core import log
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.planning.layout import Layout
 
 

@@ -15,8 +15,8 @@ from typing import Any, Self
 
 import psutil
 
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.verdict import Verdict
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.products.verdict import Verdict
 from facetflow.workflow.planning.cycles import Step
 from facetflow.workflow.planning.describe import counted, duration, free_disk
 from facetflow.workflow.running.launch import refusal_text

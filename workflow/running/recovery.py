@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from facetflow.stages.core import log
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.planning.cycles import Step, walk_on_disk
 from facetflow.workflow.planning.layout import RECORD_SUFFIX, Layout, record_of, shard_names
 from facetflow.workflow.planning.plan import Plan

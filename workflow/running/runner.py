@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.settings.fields import Fields
 from facetflow.workflow.planning.findings import Prediction
 from facetflow.workflow.running.launch import machine_for, prepare_run, start_checks

@@ -9,7 +9,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.core.files import write_text
+from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import dump_options
 from facetflow.stages.core.version import VERSION

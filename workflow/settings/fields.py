@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import canonical_key
 from facetflow.workflow.settings.config import parse_config

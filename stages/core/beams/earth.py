@@ -3,7 +3,7 @@
 import erfa
 import numpy as np
 
-from facetflow.stages.core.geometry import Direction, unit_vectors
+from facetflow.stages.core.maths.geometry import Direction, unit_vectors
 
 _WGS84 = 1
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.products.bulk import Stored
 
 _RADIANS = {"": np.pi / 180, "deg": np.pi / 180, "degree": np.pi / 180, "degrees": np.pi / 180, "rad": 1.0}

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from facetflow.stages.core import matrices
+from facetflow.stages.core.maths import matrices
 from facetflow.stages.core.beams.model import Beam
-from facetflow.stages.core.geometry import Direction, unit_vectors
-from facetflow.stages.core.observed import phase_centre_j2000, seen_by_correlations
+from facetflow.stages.core.maths.geometry import Direction, unit_vectors
+from facetflow.stages.core.products.observed import phase_centre_j2000, seen_by_correlations
 
 _PATTERNS_IN_A_MEAN = 24
 _VALUES_AT_ONCE = 1 << 19

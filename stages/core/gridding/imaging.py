@@ -7,13 +7,13 @@ from functools import cache, partial
 import numpy as np
 
 from facetflow.ext.variants import kernels
-from facetflow.stages.core.gridding.chunks import Chunk
-from facetflow.stages.core.gridding.costs import Workload
+from facetflow.stages.core.gridding.data.chunks import Chunk
+from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.engine import NODE_BYTES, Engine, Nodes, Prepared, largest_w
-from facetflow.stages.core.gridding.gains import LANES
-from facetflow.stages.core.gridding.planes import TileGrid, grid_bytes
-from facetflow.stages.core.gridding.tiles import Group, Tile
-from facetflow.stages.core.threads import ordered_map
+from facetflow.stages.core.gridding.data.gains import LANES
+from facetflow.stages.core.gridding.kernels.planes import TileGrid, grid_bytes
+from facetflow.stages.core.gridding.plan.tiles import Group, Tile
+from facetflow.stages.core.runtime.threads import ordered_map
 
 PSF = "PSF"  # in place of a Stokes letter: the image of a source of 1 Jy at each tile's centre
 _NODE_BYTES_PER_THREAD = 3e8  # holding more gains nothing

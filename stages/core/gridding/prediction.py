@@ -8,14 +8,14 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from facetflow.ext.variants import kernels
-from facetflow.stages.core.gridding.chunks import Chunk
-from facetflow.stages.core.gridding.costs import Workload
+from facetflow.stages.core.gridding.data.chunks import Chunk
+from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.engine import NODE_BYTES, Engine, Nodes, Prepared, largest_w
-from facetflow.stages.core.gridding.gains import LANES
-from facetflow.stages.core.gridding.planes import TileGrid, grid_bytes
-from facetflow.stages.core.gridding.sources import Sky, SourcePatch
-from facetflow.stages.core.gridding.tiles import Group, Tile
-from facetflow.stages.core.threads import ordered_map
+from facetflow.stages.core.gridding.data.gains import LANES
+from facetflow.stages.core.gridding.kernels.planes import TileGrid, grid_bytes
+from facetflow.stages.core.gridding.plan.sources import Sky, SourcePatch
+from facetflow.stages.core.gridding.plan.tiles import Group, Tile
+from facetflow.stages.core.runtime.threads import ordered_map
 
 Key = TypeVar("Key")
 _COMPONENTS_AT_ONCE = 512

@@ -7,7 +7,7 @@ from typing import Any
 
 from facetflow.stages.core.options import kinds
 from facetflow.stages.core.options.declare import option
-from facetflow.stages.core.quantities import parse_quantity, split_quantity
+from facetflow.stages.core.parsing.quantities import parse_quantity, split_quantity
 
 _WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3, "mlambda": 1e6, "glambda": 1e9}
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from facetflow.stages.core.options import kinds
 from facetflow.stages.core.options.declare import option
-from facetflow.stages.core.quantities import split_quantity
+from facetflow.stages.core.parsing.quantities import split_quantity
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 from facetflow.stages.core.options import kinds
 from facetflow.stages.core.options.declare import REQUIRED, option
-from facetflow.stages.core.stokes import STOKES
+from facetflow.stages.core.maths.stokes import STOKES
 
 LARGEST_SIDE = 100_000
 _SIDE = kinds.integer(8, LARGEST_SIDE)
@@ -27,7 +27,7 @@ def _parse_stokes(value: Any) -> str:
 
 
 def _parse_centre(value: Any) -> tuple[float, float]:
-    from facetflow.stages.core.positions import parse_position  # imports numpy
+    from facetflow.stages.core.parsing.positions import parse_position  # imports numpy
 
     parts = (value.split(",") if "," in value else value.split()) if isinstance(value, str) else value
     if not isinstance(parts, list | tuple) or len(parts) != 2:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from facetflow.stages.core.quantities import parse_quantity, split_quantity
+from facetflow.stages.core.parsing.quantities import parse_quantity, split_quantity
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from facetflow.stages.core.geometry import Box, ImageGrid
+from facetflow.stages.core.maths.geometry import Box, ImageGrid
 from facetflow.stages.core.products.base import Product
 
 BLEND_REACH = 3  # in units of the blend's sigma

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import h5py
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.products.base import Product, open_hdf5
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, FacetImages, Psfs

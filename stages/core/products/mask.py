@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.geometry import Box, ImageGrid
+from facetflow.stages.core.maths.geometry import Box, ImageGrid
 from facetflow.stages.core.products.base import Product
 
 

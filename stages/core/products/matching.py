@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.geometry import ImageGrid
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import FacetImages, Psfs, Response
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.geometry import ImageGrid
+from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.products.base import Product
-from facetflow.stages.core.spectra import evaluate_spectra
+from facetflow.stages.core.maths.spectra import evaluate_spectra
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.geometry import Direction
+from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.products.base import Product
 from facetflow.stages.core.products.bulk import Bulk
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from facetflow.stages.core.geometry import ImageGrid
+from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.products.model import Model
 
 

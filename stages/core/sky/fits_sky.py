@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 
 _FRAMES = {"FK5": ("J2000", 2000), "FK4": ("B1950", 1950), "FK4-NO-E": ("B1950", 1950), "ICRS": ("ICRS", None)}
 

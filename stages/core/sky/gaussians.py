@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from facetflow.stages.core.geometry import Direction, convert_frame, unit_vectors
+from facetflow.stages.core.maths.geometry import Direction, convert_frame, unit_vectors
 
 
 def projected_shapes(

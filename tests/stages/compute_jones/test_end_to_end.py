@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from facetflow.stages.core.geometry import ImageGrid
+from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.products.facets import Facets
-from facetflow.stages.core.verdict import Verdict
+from facetflow.stages.core.products.verdict import Verdict
 from support.dp3 import dp3, needs_dp3
 from support.jones import (
     LABELS,

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from facetflow.stages.compute_jones import solutions, term
-from facetflow.stages.core import log
+from facetflow.stages.core.runtime import log
 from support.jones import (
     LABELS,
     START,

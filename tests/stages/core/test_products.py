@@ -5,7 +5,7 @@ import h5py
 import numpy as np
 import pytest
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.products.visibilities import ResidualBlock, Residuals
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from facetflow.stages.core.restoring_beam import RestoringBeam, fit_beam
+from facetflow.stages.core.maths.restoring_beam import RestoringBeam, fit_beam
 from support.run_products import gaussian
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from facetflow.stages.core import log
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.products.model import Model
 from support.telescope import Source, Telescope, measure, power_law
 

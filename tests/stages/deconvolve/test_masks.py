@@ -9,8 +9,8 @@ from astropy.wcs import WCS
 from hypothesis import given
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model

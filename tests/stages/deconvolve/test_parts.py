@@ -10,7 +10,7 @@ from scipy import optimize, signal
 from scipy.sparse.csgraph import connected_components
 
 from facetflow.ext.minor import Dictionary, label_pixels
-from facetflow.stages.core.geometry import Box
+from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.products.images import Psf
 from facetflow.stages.deconvolve import hogbom

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from facetflow.stages.core.gridding.planes import TileGrid
+from facetflow.stages.core.gridding.kernels.planes import TileGrid
 from facetflow.stages.core.gridding.prediction import Predictor
 from facetflow.stages.core.products.images import Cube
 from support.gridder_files import Field, stage

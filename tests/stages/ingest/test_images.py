@@ -7,7 +7,7 @@ from importlib import import_module
 import numpy as np
 import pytest
 
-from facetflow.stages.core.measurement_set import describe
+from facetflow.stages.core.formats.measurement_set import describe
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.ingest import plan

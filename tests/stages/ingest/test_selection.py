@@ -7,9 +7,9 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 
-from facetflow.stages.core import log
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.geometry import Direction
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import dump_options, parse_options
 from facetflow.stages.ingest.cli import main

@@ -8,7 +8,7 @@ from casacore import tables
 from hypothesis import given
 from hypothesis import strategies as st
 
-from facetflow.stages.core import log
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.products.visibilities import Visibilities
 from facetflow.stages.ingest import plan
 from facetflow.stages.ingest.cli import main
@@ -168,7 +168,7 @@ def test_coordinates_only_keeps_every_row_and_needs_no_data(tmp_path):
 def test_blocks_are_bounded_sorted_and_span_whole_scans(tmp_path, monkeypatch, shuffled, threads):
     monkeypatch.setattr(plan, "BLOCK_SAMPLES", 3000)
     for module in "rows", "table", "samples":
-        monkeypatch.setattr(f"facetflow.stages.core.measurement_set.{module}.CHUNK_ROWS", 300)
+        monkeypatch.setattr(f"facetflow.stages.core.formats.measurement_set.{module}.CHUNK_ROWS", 300)
     ms, rows = make_ms(tmp_path / "a.ms", noise(1), dumps=210, interval=10), 210 * 28
     put_column(ms, "TIME", get_column(ms, "TIME") + 1000 * (np.arange(rows) // (35 * 28)))
     if shuffled:

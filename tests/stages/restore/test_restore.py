@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from scipy.signal import convolve2d
 
-from facetflow.stages.core.geometry import Box, ImageGrid
+from facetflow.stages.core.maths.geometry import Box, ImageGrid
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model

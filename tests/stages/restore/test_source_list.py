@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 
-from facetflow.stages.core.geometry import Direction, ImageGrid
+from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.sky.read import read_sky
 from facetflow.stages.restore.source_list import write_source_list

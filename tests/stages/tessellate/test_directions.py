@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from facetflow.stages.core.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.tessellate.directions import read_directions
 
 DEGREES = [[187.5, -0.5], [15.25, 45.75]]

@@ -4,8 +4,8 @@ import shutil
 import numpy as np
 import pytest
 
-from facetflow.stages.core.errors import InputError
-from facetflow.stages.core.measurement_set import MeasurementSet, describe, rows
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.formats.measurement_set import MeasurementSet, describe, rows
 from facetflow.stages.core.options.data import DataOptions
 from support.ingested import ingest
 from support.measurement_sets import CIRCULAR, C, get_column, make_ms, open_table, put_column

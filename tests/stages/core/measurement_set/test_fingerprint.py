@@ -5,8 +5,8 @@ import pytest
 from casacore import tables
 
 from facetflow.ext.ingest import hash_rows
-from facetflow.stages.core.measurement_set import fingerprint
-from facetflow.stages.core.measurement_set.fingerprint import unchanged
+from facetflow.stages.core.formats.measurement_set import fingerprint
+from facetflow.stages.core.formats.measurement_set.fingerprint import unchanged
 from support.ingested import ingest, noise
 from support.measurement_sets import get_column, make_ms, open_table, put_column
 

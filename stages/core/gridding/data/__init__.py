@@ -1,0 +1,1 @@
+"""Visibilities and gains as the gridder takes them."""

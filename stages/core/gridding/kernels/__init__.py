@@ -1,0 +1,1 @@
+"""Interpolation between samples and nodes, and between nodes and a uv grid."""

@@ -1,0 +1,142 @@
+"""One tile's uv grid: node values in and an image out, or the reverse."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from ducc0 import fft
+
+from facetflow.ext.variants import kernels
+from facetflow.stages.core.gridding.kernels.kernel import TAPS, Kernel
+from facetflow.stages.core.gridding.plan.tiles import Tile
+
+_BEFORE, _AFTER = TAPS // 2 - 1, TAPS // 2  # rows of margin for the kernel; columns have one more after
+_STRIP = 64
+_CORE = 24  # cells round the origin that are summed in double precision
+
+
+@functools.cache
+def _fast_size(least: int) -> int:
+    """A multiple of 4 with no prime factor above 5, which transforms fastest."""
+    return 4 * fft.good_size(max(4, -(-least // 4)), True)
+
+
+def grid_shape(shape: tuple[int, int], kernel: Kernel) -> tuple[int, int]:
+    height, width = (_fast_size(int(np.ceil(kernel.padding * 2 * (side // 2)))) for side in shape)
+    return height, width
+
+
+def planes_needed(tile: Tile, kernel: Kernel, largest_w: float) -> int:
+    """`largest_w` is in wavelengths."""
+    return kernel.planes(np.pi * largest_w * tile.depth)
+
+
+def grid_bytes(tile: Tile, kernel: Kernel, largest_w: float) -> int:
+    """What a TileGrid holds at most, with its transforms and images."""
+    height, width = grid_shape(tile.box.shape, kernel)
+    return 4 * height * width * (planes_needed(tile, kernel, largest_w) + 3) + 16 * tile.pixels
+
+
+def _wrapped(offsets: np.ndarray, period: int) -> list[tuple[slice, slice]]:
+    """(on the transform's axis, on the tile's) for the pixels before the tile's centre, and for the rest."""
+    before, count = -int(offsets[0]), len(offsets)
+    return [(slice(period - before, period), slice(0, before)), (slice(0, count - before), slice(before, count))]
+
+
+class TileGrid:
+    """The half of the uv plane with u >= 0, since images are real.
+
+    A row runs along v, with v = 0 in its middle. That way round, the last transform writes whole rows of the image.
+    """
+
+    def __init__(self, tile: Tile, kernel: Kernel, largest_w: float) -> None:
+        self.tile, self.kernel = tile, kernel
+        self.v_cells, self.u_cells = grid_shape(tile.box.shape, kernel)
+        self._planes = planes_needed(tile, kernel, largest_w)
+        if self._planes > len(kernel.plane_reach):
+            raise ArithmeticError(f"a tile was planned too wide for w = {largest_w:.4g} wavelengths")
+        pairs, self._half = (self._planes + 1) // 2, self.u_cells // 2
+        self._cells = np.zeros((pairs, self._half + TAPS, self.v_cells + TAPS, 2), np.complex64)
+        self.floats = self._cells.view(np.float32).reshape(pairs, self._half + TAPS, -1)
+        self.scales = (tile.cell * self.u_cells, -tile.cell * self.v_cells, np.pi * tile.depth)
+        self.shear = tuple(tile.centre[:2] / (1 + tile.centre[2]))
+        self._rows_used = np.zeros(pairs, np.int32)
+        self._dy, self._dx = (np.arange(side) - side // 2 for side in tile.box.shape)
+        middle = self.v_cells // 2 + _BEFORE
+        self._core = self._cells[:, :_CORE, max(0, middle - _CORE) : middle + _CORE]
+        self._core_sum = np.zeros(self._core.shape, np.complex128)
+
+    def add(self, nodes: object, values: np.ndarray) -> None:
+        kernels().spread(self, nodes, values.view(np.float32), self._rows_used)
+        self._core_sum += self._core  # so many short baselines meet here that rounding would grow with the data
+        self._core[...] = 0
+
+    def image(self) -> np.ndarray:
+        """(y, x) float32 over the tile's box."""
+        self._core[...] = self._core_sum
+        half, period = self._half, self.v_cells
+        image, curvature = np.zeros(self.tile.box.shape, np.float32), self._curvature()
+        rows, kept, lines = self._workspace()
+        filled = 0
+        for plane in reversed(range(self._planes)):  # lower planes never fill fewer rows
+            filled = max(filled, self._rows_used[plane // 2])
+            if not filled:
+                continue
+            cells = self._cells[plane // 2, :filled, :, plane % 2]
+            cells[:, period : period + _BEFORE] += cells[:, :_BEFORE]
+            cells[:, _BEFORE:TAPS] += cells[:, period + _BEFORE :]
+            fft.c2c(cells[:, _BEFORE : period + _BEFORE], axes=(1,), forward=False, out=rows[:filled])
+            kept[1 : _BEFORE + 1] += rows[:_BEFORE][::-1].conj()
+            kept[half - _AFTER : half] += rows[-_AFTER:][::-1].conj()
+            kept[[0, half]] *= 2
+            for columns, y in self._strips():
+                strip = lines[: y.stop - y.start]
+                fft.c2r(kept[:, columns], axes=(0,), lastsize=self.u_cells, forward=False, out=strip.T)
+                for wrapped, x in _wrapped(self._dx, self.u_cells):
+                    kernels().add_plane(image[y, x], strip[:, wrapped], curvature[y, x], plane)
+            kept[-TAPS:] = 0  # folding wrote here, and the next plane may not
+        return self._corrected(image, 0.5)
+
+    def load(self, image: np.ndarray) -> None:
+        """Fills the grid with the transform of `image`, (y, x) over the tile's box: the adjoint of `image()`."""
+        half, period = self._half, self.v_cells
+        image, curvature = self._corrected(image.astype(np.float32), 1.0), self._curvature()
+        rows, kept, lines = self._workspace()
+        for plane in range(self._planes):
+            for columns, y in self._strips():
+                strip = lines[: y.stop - y.start]
+                strip[...] = 0
+                for wrapped, x in _wrapped(self._dx, self.u_cells):
+                    kernels().add_plane(strip[:, wrapped], image[y, x], curvature[y, x], plane)
+                fft.r2c(strip.T, axes=(0,), out=kept[:, columns])
+            rows[:_BEFORE] = kept[1 : _BEFORE + 1][::-1].conj()
+            rows[-_AFTER:] = kept[half - _AFTER : half][::-1].conj()
+            cells = self._cells[plane // 2, :, :, plane % 2]
+            fft.c2c(rows, axes=(1,), out=cells[:, _BEFORE : period + _BEFORE])
+            cells[:, :_BEFORE] = cells[:, period : period + _BEFORE]
+            cells[:, period + _BEFORE :] = cells[:, _BEFORE:TAPS]
+
+    def _workspace(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """One plane transformed along v; that without its margins; and a strip of the padded image."""
+        rows = np.zeros((self._half + TAPS, self.v_cells), np.complex64)
+        return rows, rows[_BEFORE:-_AFTER], np.empty((_STRIP, self.u_cells), np.float32)
+
+    def _strips(self) -> Iterator[tuple[slice, slice]]:
+        """Rows of the image, few enough to stay in cache: (on the transform's axis, on the tile's)."""
+        for wrapped, own in _wrapped(self._dy, self.v_cells):
+            for first in range(0, own.stop - own.start, _STRIP):
+                end = min(first + _STRIP, own.stop - own.start)
+                yield slice(wrapped.start + first, wrapped.start + end), slice(own.start + first, own.start + end)
+
+    def _corrected(self, image: np.ndarray, factor: float) -> np.ndarray:
+        signs = 1 - 2 * (self._dy % 2)  # undo the shift of v = 0 to the middle of a row
+        image *= (self.kernel.correction(self._dx / self.u_cells) * factor).astype(np.float32)
+        image *= (self.kernel.correction(self._dy / self.v_cells) * signs).astype(np.float32)[:, None]
+        return image
+
+    def _curvature(self) -> np.ndarray:
+        if self._planes == 1:
+            return np.zeros(self.tile.box.shape, np.float32)
+        l0, m0, n0 = self.tile.centre + np.array([0, 0, 1])
+        dl, dm = (-self._dx * self.tile.cell).astype(np.float32), (self._dy * self.tile.cell).astype(np.float32)
+        return kernels().curvature_map(dl, dm, l0, m0, n0, self.tile.depth)

@@ -1,0 +1,118 @@
+"""A tile is a part of a facet that gets one grid. Eight of them share one pass over the samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from facetflow.stages.core.maths.geometry import Box, ImageGrid, n_minus_one
+from facetflow.stages.core.gridding.data.gains import LANES
+
+_ALIKE = 1.03
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Bounds on the offset (dl, dm, dn) from a tile's centre to anything in it; `radius` bounds hypot(dl, dm)."""
+
+    l: float
+    m: float
+    n: float
+    radius: float
+
+    @classmethod
+    def of(cls, offsets: np.ndarray) -> "Extent":
+        l, m, n = np.abs(offsets).max(axis=0).tolist()
+        return cls(l, m, n, float(np.hypot(offsets[:, 0], offsets[:, 1]).max()))
+
+    @property
+    def size(self) -> float:
+        return (self.l + self.m + self.radius) / 3 + self.n
+
+    def grown(self, margin: float) -> "Extent":
+        return Extent(self.l + margin, self.m + margin, self.n + margin, self.radius + margin)
+
+    def __or__(self, other: "Extent") -> "Extent":
+        return Extent(max(self.l, other.l), max(self.m, other.m), max(self.n, other.n), max(self.radius, other.radius))
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """(8, 3) offsets round the edge. Their opposites need no trial, as they give the conjugate error."""
+        shrink = min(1.0, self.radius / max(np.hypot(self.l, self.m), 1e-30))
+        l, m = shrink * self.l, shrink * self.m
+        return np.array([(*lm, n) for lm in ((self.l, 0), (0, self.m), (l, m), (l, -m)) for n in (self.n, -self.n)])
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """A piece of sky with one facet's Jones terms, and the point to which samples are rotated for it."""
+
+    facet: int
+    centre: np.ndarray  # (l, m, n - 1)
+    extent: Extent
+
+
+@dataclass(frozen=True, eq=False)
+class Tile(Patch):
+    """A patch of pixels. Its centre is on a pixel, so that samples may wrap round its periodic grid."""
+
+    box: Box
+    cell: float
+    depth: float  # the largest |d| in it, d being what the shear leaves of n - 1; 0 leaves out the w term
+
+    @classmethod
+    def around(cls, facet: int, grid: ImageGrid, x: np.ndarray, y: np.ndarray) -> "Tile":
+        """The tile of the pixels within the convex hull of these. Its depth is infinite if it cannot be gridded."""
+        box = Box(int(x.min()), int(x.max()) + 1, int(y.min()), int(y.max()) + 1)
+        l0, m0 = grid.lm((box.x0 + box.x1) // 2, (box.y0 + box.y1) // 2)
+        centre = np.array([l0, m0, n_minus_one(l0, m0)])
+        l, m = grid.lm(x, y)
+        offsets = np.column_stack([l, m, n_minus_one(l, m)]) - centre
+        depth = np.square(offsets).sum(axis=1).max() / (2 * (1 + centre[2])) if centre[2] > -1 else np.inf
+        # n is concave, so inside the hull dn can rise above its values at the corners, but not above the tangent plane
+        rise = min(-centre[2], (offsets[:, :2] @ -centre[:2]).max() / max(1 + centre[2], 1e-30))
+        return cls(facet, centre, Extent.of(np.vstack([offsets, [0, 0, rise]])), box, grid.cell, float(depth))
+
+    @property
+    def pixels(self) -> int:
+        return self.box.shape[0] * self.box.shape[1]
+
+
+AnyPatch = TypeVar("AnyPatch", bound=Patch)
+
+
+@dataclass(frozen=True, eq=False)
+class Group(Generic[AnyPatch]):
+    members: Sequence[AnyPatch]
+    extent: Extent  # covers every member's
+
+    @classmethod
+    def of(cls, members: Sequence[AnyPatch]) -> "Group[AnyPatch]":
+        return cls(members, reduce(Extent.__or__, (member.extent for member in members)))
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """(3, lane)"""
+        centres = np.zeros((3, LANES))
+        centres[:, : len(self.members)] = np.transpose([member.centre for member in self.members])
+        return centres
+
+    @property
+    def facets(self) -> list[int]:
+        return [member.facet for member in self.members]
+
+
+def grouped(patches: Sequence[AnyPatch]) -> list[Group[AnyPatch]]:
+    """Largest first, and like with like, as a group is averaged no further than its widest member allows."""
+    ordered = sorted(patches, key=lambda patch: -round(patch.extent.size, 9))
+    groups = [Group.of(ordered[first : first + LANES]) for first in range(0, len(ordered), LANES)]
+    alike: list[list[Group[AnyPatch]]] = []  # these take one extent, and so share their nodes
+    for group in groups:
+        if alike and (alike[-1][0].extent | group.extent).size <= _ALIKE * group.extent.size:
+            alike[-1].append(group)
+        else:
+            alike.append([group])
+    extents = [reduce(Extent.__or__, (group.extent for group in run)) for run in alike]
+    return [Group(group.members, extent) for run, extent in zip(alike, extents) for group in run]

@@ -1,0 +1,1 @@
+"""Geometry, spectra, Stokes parameters, interpolation and the restoring beam."""

@@ -1,6 +1,0 @@
-"""Measurement Sets as they really come: opened, described, selected from and read."""
-
-from facetflow.stages.core.measurement_set.description import Description, describe
-from facetflow.stages.core.measurement_set.table import AppliedBeam, MeasurementSet
-
-__all__ = ["AppliedBeam", "Description", "MeasurementSet", "describe"]

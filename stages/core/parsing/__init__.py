@@ -1,0 +1,1 @@
+"""Text, quantities and positions, as people type them."""

@@ -1,0 +1,1 @@
+"""Errors, logging, files, threads and the machine's limits."""
