@@ -28,7 +28,7 @@ def run(
 ) -> None:
     """Judge a residual cube, and improve the model by one minor cycle."""
     from facetflow.stages.core.runtime import log
-    from facetflow.stages.deconvolve.cycle import next_model
+    from facetflow.stages.deconvolve.control.cycle import next_model
     from facetflow.stages.deconvolve.inputs import read_inputs
 
     if model is None and not assess_only:

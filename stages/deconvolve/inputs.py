@@ -15,7 +15,7 @@ from facetflow.stages.core.products.matching import read_shards, require_facet_c
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.maths.spectra import model_frequencies
 from facetflow.stages.core.products.verdict import Cycle, Verdict
-from facetflow.stages.deconvolve.cycle import Inputs
+from facetflow.stages.deconvolve.control.cycle import Inputs
 from facetflow.stages.deconvolve.optics import Optics
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.ext.minor import label_pixels
-from facetflow.stages.deconvolve.convolution import bounding_box
+from facetflow.stages.deconvolve.solvers.convolution import bounding_box
 from facetflow.stages.deconvolve.field import Field
 from facetflow.stages.deconvolve.needs import LARGEST_WINDOW
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from facetflow.ext.minor import ALLOWED, BLOCK, MASKED, paint_discs
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
-from facetflow.stages.deconvolve import convex
+from facetflow.stages.deconvolve.solvers import convex
 from facetflow.stages.deconvolve.field import MASK_RADIUS, Field, untouched_zeros
-from facetflow.stages.deconvolve.islands import Window, find_windows
-from facetflow.stages.deconvolve.sweep import sweep
+from facetflow.stages.deconvolve.algorithms.islands import Window, find_windows
+from facetflow.stages.deconvolve.solvers.sweep import sweep
 
 _DESCENT = 4  # the factor by which the level falls from one sweep to the next
 _LAST_SWEEPS = 2
@@ -35,6 +35,6 @@ def minor_cycle(field: Field, options: DeconvolveOptions, threads: int) -> None:
     for _ in range(_LAST_SWEEPS):
         unsettled = sweep(field, unsettled, convex.solve, threads)
     if options.solver == "ga":
-        from facetflow.stages.deconvolve.genetic import evolve_windows
+        from facetflow.stages.deconvolve.solvers.genetic import evolve_windows
 
         evolve_windows(field, [one for one in windows if field.model[:, one.y, one.x].any()], options, threads)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from facetflow.stages.core.maths.geometry import Box
-from facetflow.stages.deconvolve.convolution import Convolver, bounding_box, scatter
-from facetflow.stages.deconvolve.sparse_fit import MOST_AMPLIFICATION
-from facetflow.stages.deconvolve.sweep import Problem
+from facetflow.stages.deconvolve.solvers.convolution import Convolver, bounding_box, scatter
+from facetflow.stages.deconvolve.solvers.sparse_fit import MOST_AMPLIFICATION
+from facetflow.stages.deconvolve.solvers.sweep import Problem
 
 _MOST_ITERATIONS = 200
 _TOLERANCE = 0.02  # of the level

@@ -13,9 +13,9 @@ from deap import algorithms, base, tools
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.deconvolve.field import Field
-from facetflow.stages.deconvolve.islands import Window
-from facetflow.stages.deconvolve.sparse_fit import RIDGE
-from facetflow.stages.deconvolve.sweep import Problem, sweep
+from facetflow.stages.deconvolve.algorithms.islands import Window
+from facetflow.stages.deconvolve.solvers.sparse_fit import RIDGE
+from facetflow.stages.deconvolve.solvers.sweep import Problem, sweep
 
 _INDICES = np.linspace(-5, 5, 1001)
 _MOST_SOURCES = 32  # pixels with flux that evolve, with their neighbours; the rest of an island stays as it is

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from facetflow.stages.deconvolve.survey import strength
-from facetflow.stages.deconvolve.sweep import Problem
+from facetflow.stages.deconvolve.control.residual_stats import strength
+from facetflow.stages.deconvolve.solvers.sweep import Problem
 
 RIDGE = 1e-3  # on the change, not on the model: it keeps close pixels from fitting errors, and leaves no bias
 # Of a change over the residual that calls for it. A step at a facet's edge is no image of any sky, and asks for more.

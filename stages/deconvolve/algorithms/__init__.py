@@ -1,0 +1,1 @@
+"""The minor cycles that `deconvolve.algorithm` names."""

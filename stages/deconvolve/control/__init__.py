@@ -1,0 +1,1 @@
+"""The major cycle: noise, depth and stopping."""

@@ -1,0 +1,1 @@
+"""Least-squares solvers that the algorithms share."""
