@@ -10,10 +10,10 @@ import numpy as np
 
 from facetflow.stages.build_psf.signatures import facet_signatures
 from facetflow.stages.build_psf.stamps import central_stamp, psf_stamps
-from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.data.dataset import WeightedDataset
 from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.imaging import PSF, Imager
+from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile, grouped
 from facetflow.stages.core.products.images import Psf, Psfs
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import Box, ImageGrid, n_minus_one
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Extent, Tile
 from facetflow.stages.core.gridding.plan.tiling import facet_outlines
+from facetflow.stages.core.maths.geometry import Box, ImageGrid, n_minus_one
 from facetflow.stages.core.products.facets import Facets
 
 _WIDEST_REGION = 0.03  # radians; across this the shear changes a PSF by about a per cent

@@ -7,13 +7,13 @@ import numpy as np
 
 from facetflow.stages.compute_jones.simplify import simplest
 from facetflow.stages.compute_jones.term import Grid, Term
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.beams.model import Beam
 from facetflow.stages.core.beams.response import effective_response, mean_power, width_at
 from facetflow.stages.core.maths.geometry import convert_frame, unit_vectors
-from facetflow.stages.core.products.observed import channel_frequencies
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.jones import BeamPower
+from facetflow.stages.core.products.observed import channel_frequencies
+from facetflow.stages.core.runtime import log
 
 _NEGLIGIBLE = 1e-5  # of the peak; what interpolation leaves of a symmetric pattern's turning
 _FEW_VALUES = 100_000  # up to so many, the beam is taken at every sample

@@ -21,11 +21,11 @@ def run(
     """Take the solutions and the beam of one Measurement Set at each facet."""
     from facetflow.stages.compute_jones.beam import beam_terms
     from facetflow.stages.compute_jones.solutions import solution_terms
-    from facetflow.stages.core.runtime import log
     from facetflow.stages.core.beams import open_beam
     from facetflow.stages.core.products.facets import Facets
     from facetflow.stages.core.products.jones import Jones
     from facetflow.stages.core.products.visibilities import Visibilities
+    from facetflow.stages.core.runtime import log
 
     observation, layout = Visibilities.read(visibilities).observation, Facets.read(facets)
     memory = limits.memory // _SHARE_HELD

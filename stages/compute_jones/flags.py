@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.stages.compute_jones.term import Term
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.products.facets import Facets
-from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.formats.solutions.spans import some_of
 from facetflow.stages.core.formats.solutions.table import Table
+from facetflow.stages.core.products.facets import Facets
+from facetflow.stages.core.products.visibilities import Observation
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 
 
 class FlagTally:

@@ -9,17 +9,17 @@ from facetflow.stages.compute_jones.flags import FlagTally
 from facetflow.stages.compute_jones.merge import merged, product
 from facetflow.stages.compute_jones.simplify import simplest
 from facetflow.stages.compute_jones.term import VALUES_AT_ONCE, Grid, Term
-from facetflow.stages.core.runtime import log
+from facetflow.stages.core.formats.solutions.matching import antenna_places, leakage_problem, matching_tables
+from facetflow.stages.core.formats.solutions.table import Axis, Table
 from facetflow.stages.core.maths import matrices
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import convert_frame, unit_vectors
-from facetflow.stages.core.products.observed import channel_frequencies, has_cross_hands, seen_by_correlations
 from facetflow.stages.core.options.jones import SolutionOptions
 from facetflow.stages.core.parsing.positions import nearest
 from facetflow.stages.core.products.facets import Facets
+from facetflow.stages.core.products.observed import channel_frequencies, has_cross_hands, seen_by_correlations
 from facetflow.stages.core.products.visibilities import Observation
-from facetflow.stages.core.formats.solutions.matching import antenna_places, leakage_problem, matching_tables
-from facetflow.stages.core.formats.solutions.table import Axis, Table
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 
 
 def solution_terms(

@@ -20,13 +20,13 @@ from functools import reduce
 from pathlib import Path
 from typing import Annotated, Any
 
+from facetflow.stages.core.options import Options
+from facetflow.stages.core.options.declare import is_required, walk
+from facetflow.stages.core.parsing.quantities import parse_quantity
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.runtime.machine import memory_budget, peak_memory, usable_threads
-from facetflow.stages.core.options import Options
-from facetflow.stages.core.options.declare import is_required, walk
-from facetflow.stages.core.parsing.quantities import parse_quantity
 from facetflow.stages.core.version import VERSION
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

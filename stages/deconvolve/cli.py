@@ -4,10 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options.declare import walk
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.options.gridder import GridderOptions
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.stage import Limits, Stage
 from facetflow.stages.deconvolve.needs import bytes_per_thread, memory_needed
 

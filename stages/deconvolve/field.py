@@ -12,9 +12,9 @@ from facetflow.ext.minor import ALLOWED, BLOCK, MASKED, Blocks, paint_discs
 from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.bulk import Bulk
 from facetflow.stages.core.products.mask import Mask
-from facetflow.stages.deconvolve.solvers.convolution import Convolver, bounding_box, scatter
-from facetflow.stages.deconvolve.optics import Optics
 from facetflow.stages.deconvolve.control.residual_stats import strength, weight_across_bands
+from facetflow.stages.deconvolve.optics import Optics
+from facetflow.stages.deconvolve.solvers.convolution import Convolver, bounding_box, scatter
 
 MASK_RADIUS = 1.5  # in beams, round each peak and each pixel of the model
 _FFT_COST = 100  # of a convolution, per pixel, in subtractions of one pixel

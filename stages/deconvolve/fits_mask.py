@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import ImageGrid, convert_frame
 from facetflow.stages.core.products.mask import Mask
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.fits_sky import celestial_frame, open_image
 from facetflow.stages.deconvolve.field import untouched_zeros
 

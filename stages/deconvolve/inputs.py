@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.maths.spectra import model_frequencies
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, Psfs
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.matching import read_shards, require_facet_count, require_same_grid
 from facetflow.stages.core.products.model import Model
-from facetflow.stages.core.maths.spectra import model_frequencies
 from facetflow.stages.core.products.verdict import Cycle, Verdict
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.deconvolve.control.cycle import Inputs
 from facetflow.stages.deconvolve.optics import Optics
 
@@ -86,10 +86,10 @@ def _read_optics(paths: Sequence[Path], cube_path: Path, cube: Cube, facets: Fac
 
 def _initial_model(path: Path, empty: Model, facets: Facets, jones_paths: Sequence[Path]) -> Model:
     """The user's true sky, on this run's pixels and as its facets see it."""
+    from facetflow.stages.core.beams.smooth_beam import SmoothBeam
     from facetflow.stages.core.products.jones import Jones
     from facetflow.stages.core.sky.read import read_sky
     from facetflow.stages.core.sky.regrid import regrid
-    from facetflow.stages.core.beams.smooth_beam import SmoothBeam
 
     sky = regrid(read_sky(path, empty.grid.centre), empty.grid, empty.stokes, empty.frequencies)
     if not len(sky.x):

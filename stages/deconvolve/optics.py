@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 
 from facetflow.stages.core.maths.geometry import Box
+from facetflow.stages.core.maths.restoring_beam import fit_beam
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Psf, Response
-from facetflow.stages.core.maths.restoring_beam import fit_beam
 
 OPEN_STAMPS = 16
 _OPEN_COUPLINGS = 256

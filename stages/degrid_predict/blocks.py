@@ -5,13 +5,13 @@ from itertools import groupby
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.gridding.data.chunks import Chunk
-from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.data.dataset import BlockKey, Dataset
 from facetflow.stages.core.gridding.engine import Engine
+from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.prediction import PIECE_SAMPLES, Predictor
 from facetflow.stages.core.gridding.self_check import check_prediction, sample_baselines
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.degrid_predict.sky import arrange_sky
 

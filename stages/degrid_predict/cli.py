@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.gridding import flags
 from facetflow.stages.core.options import GridderOptions
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.stage import Limits, Stage
 
 

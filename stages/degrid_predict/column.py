@@ -17,15 +17,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.maths.correlations import stokes_terms
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.runtime.files import atomic_path
 from facetflow.stages.core.formats.measurement_set.cells import Cells, ColumnReader, pieces
 from facetflow.stages.core.formats.measurement_set.centre import turn_phases
 from facetflow.stages.core.formats.measurement_set.table import UNFINISHED, MeasurementSet
-from facetflow.stages.core.products.visibilities import Block, Observation
+from facetflow.stages.core.maths.correlations import stokes_terms
 from facetflow.stages.core.parsing.quantities import format_bytes
+from facetflow.stages.core.products.visibilities import Block, Observation
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.files import atomic_path
 from facetflow.stages.degrid_predict.new_column import NewColumn, cell_shapes, column_bytes, fill_with_zeros
 
 _SPARE_BYTES = 10**7

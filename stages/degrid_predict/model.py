@@ -5,13 +5,13 @@ from pathlib import Path
 
 import h5py
 
-from facetflow.stages.core.runtime import log
+from facetflow.stages.core.beams.smooth_beam import SmoothBeam
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.jones import Jones
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.placing import inside_region
-from facetflow.stages.core.beams.smooth_beam import SmoothBeam
 
 
 def read_components(

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from casacore import tables
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.measurement_set.cells import Cells, pieces, tile_shape
 from facetflow.stages.core.formats.measurement_set.table import CHUNK_ROWS, MeasurementSet
+from facetflow.stages.core.runtime.errors import InputError
 
 
 def cell_shapes(ms: MeasurementSet) -> set[tuple[int, int]]:

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import Box, ImageGrid, convert_frame, n_minus_one
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.sources import Sky, Sources, cheapest_patches
 from facetflow.stages.core.gridding.plan.spectral_basis import decompose
 from facetflow.stages.core.gridding.plan.tiles import grouped
+from facetflow.stages.core.maths.geometry import Box, ImageGrid, convert_frame, n_minus_one
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.placing import assign_facets, pixel_positions

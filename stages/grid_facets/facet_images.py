@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.data.dataset import WeightedDataset
 from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.imaging import Imager
-from facetflow.stages.core.gridding.self_check import check_gridding, sample_baselines
+from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Tile, grouped
 from facetflow.stages.core.gridding.plan.tiling import facet_outlines, plan_tiles
+from facetflow.stages.core.gridding.self_check import check_gridding, sample_baselines
 from facetflow.stages.core.products.images import FacetImages, Response, TileImage
+from facetflow.stages.core.runtime import log
 
 
 def facet_images(

@@ -15,8 +15,8 @@ from facetflow.stages.core.formats.measurement_set.centre import turn_phases
 from facetflow.stages.core.formats.measurement_set.filters import channel_spans
 from facetflow.stages.core.formats.measurement_set.samples import SampleReader
 from facetflow.stages.core.formats.measurement_set.selection import Selection
-from facetflow.stages.core.products.visibilities import Block
 from facetflow.stages.core.maths.stokes import PAULI_ORDER
+from facetflow.stages.core.products.visibilities import Block
 from facetflow.stages.core.runtime.threads import ordered_map
 from facetflow.stages.ingest.plan import Batch
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.formats.measurement_set.centre import in_frame, uvw_rotation
 from facetflow.stages.core.formats.measurement_set.fingerprint import Fingerprint
 from facetflow.stages.core.formats.measurement_set.selection import Selection
 from facetflow.stages.core.formats.measurement_set.table import MeasurementSet
+from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.products.streamed import write_streamed
 from facetflow.stages.core.products.visibilities import Block, Visibilities
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.stage import Limits
 from facetflow.stages.ingest.convert import convert_batches
 from facetflow.stages.ingest.needs import BLOCK_BYTES, memory_needed

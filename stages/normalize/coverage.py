@@ -1,8 +1,8 @@
 """Tells the user which facets have no data."""
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Response
+from facetflow.stages.core.runtime import log
 
 _MOST_NAMED = 10
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import Box, ImageGrid
-from facetflow.stages.core.runtime.log import Progress
 from facetflow.stages.core.products.bulk import Pieces
 from facetflow.stages.core.products.images import Response, TileImage
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.log import Progress
 from facetflow.stages.core.runtime.threads import ordered_map
 from facetflow.stages.normalize.needs import STRIP_PIXELS
 

@@ -4,9 +4,9 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
+from facetflow.stages.core.options.restore import RestoreOptions
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.options.restore import RestoreOptions
 from facetflow.stages.core.stage import Limits, Stage
 from facetflow.stages.restore.needs import bytes_per_thread, memory_needed
 

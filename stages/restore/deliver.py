@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.formats.fits_header import Header
 from facetflow.stages.core.formats.fits_image import create_fits
 from facetflow.stages.core.maths.geometry import Box
-from facetflow.stages.core.options.restore import RestoreOptions
 from facetflow.stages.core.maths.restoring_beam import RestoringBeam
+from facetflow.stages.core.options.restore import RestoreOptions
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.threads import ordered_map
 from facetflow.stages.restore.files import deconvolved_headers, dirty_headers
 from facetflow.stages.restore.inputs import Deconvolution, Imaging

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.beams.smooth_beam import SmoothBeam
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, Psfs
 from facetflow.stages.core.products.jones import Jones
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.matching import read_shards, require_facet_count, require_same_grid
 from facetflow.stages.core.products.model import Model
-from facetflow.stages.core.products.visibilities import Observation, Visibilities
-from facetflow.stages.core.beams.smooth_beam import SmoothBeam
 from facetflow.stages.core.products.verdict import Verdict
+from facetflow.stages.core.products.visibilities import Observation, Visibilities
+from facetflow.stages.core.runtime.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from facetflow.stages.core.beams.smooth_beam import SmoothBeam
 from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Response
-from facetflow.stages.core.beams.smooth_beam import SmoothBeam
 from facetflow.stages.restore.views import View
 
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import Box, ImageGrid
+from facetflow.stages.core.maths.restoring_beam import RestoringBeam, fit_beam
 from facetflow.stages.core.products.bulk import Bulk
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Psfs
-from facetflow.stages.core.maths.restoring_beam import RestoringBeam, fit_beam
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 
 _FIT_REACHES = (64, 1024)  # pixels; the wider is read only for a lobe that needs it
 _AREA_TOLERANCE = 1.25

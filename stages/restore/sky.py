@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from facetflow.stages.core.maths.geometry import Box
+from facetflow.stages.core.maths.spectra import evaluate_spectra
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Response
 from facetflow.stages.core.products.model import Model
-from facetflow.stages.core.maths.spectra import evaluate_spectra
 from facetflow.stages.restore.convolve import Points, convolve
 from facetflow.stages.restore.spectral_index import IndexEstimator
 from facetflow.stages.restore.views import View

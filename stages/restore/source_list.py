@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime.files import atomic_path
 from facetflow.stages.core.maths.geometry import convert_frame
+from facetflow.stages.core.parsing.sexagesimal import format_dec, format_ra
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.model import Model
-from facetflow.stages.core.parsing.sexagesimal import format_dec, format_ra
+from facetflow.stages.core.runtime.files import atomic_path
 
 _TOLERANCE = 2e-5  # of a component's highest flux in the band
 _MOST_LOGARITHMIC_TERMS = 4

@@ -12,10 +12,10 @@ import numpy as np
 import yaml
 
 from facetflow.ext.sky_sum import add_sources
+from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT, Direction, ImageGrid, n_minus_one
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import write_text
-from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT, Direction, ImageGrid, n_minus_one
 from facetflow.stages.core.runtime.threads import ordered_map
 from facetflow.stages.simulate import beam
 from facetflow.stages.simulate.arrays import Array, Rows, spiral_array, three_arm_array, track, transit_time

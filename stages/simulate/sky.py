@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import write_text
-from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.simulate.presets import Preset
 
 _TRIES = 2000  # for each position

@@ -8,13 +8,13 @@ import numpy as np
 import shapely
 from shapely import Geometry
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.formats.regions import Shape
 from facetflow.stages.core.maths.geometry import ImageGrid, convert_frame
 from facetflow.stages.core.options.facets import MOST_FACETS
-from facetflow.stages.core.formats.regions import Shape
-from facetflow.stages.core.sky.placing import pixel_positions
 from facetflow.stages.core.parsing.text import line_error, shown
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.sky.placing import pixel_positions
 from facetflow.stages.tessellate.directions import Directions
 from facetflow.stages.tessellate.polygons import area_of, overlay, voronoi_cells
 

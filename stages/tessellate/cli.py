@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Annotated
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.options.facets import FacetOptions
 from facetflow.stages.core.options.image import ImageOptions
 from facetflow.stages.core.options.jones import BeamOptions, SolutionOptions
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.stage import Stage
 
 

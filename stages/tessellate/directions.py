@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.formats.regions import looks_like_regions, parse_regions
 from facetflow.stages.core.maths.geometry import convert_frame
 from facetflow.stages.core.options.facets import MOST_FACETS
 from facetflow.stages.core.parsing.positions import parse_position
-from facetflow.stages.core.formats.regions import looks_like_regions, parse_regions
+from facetflow.stages.core.parsing.text import line_error, numbered_lines, read_text, shown, unquoted
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.text_model import is_patch, row_position
 from facetflow.stages.core.sky.text_rows import has_format_line, parse_table
-from facetflow.stages.core.parsing.text import line_error, numbered_lines, read_text, shown, unquoted
 
 _COLUMN = re.compile(r"(?:(ra|dec?)_?(?:j2000)?[\s_(\[]*(deg(?:rees)?|rad(?:ians)?)?[)\]]?|(name))", re.IGNORECASE)
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from facetflow.stages.core.runtime import log
+from facetflow.stages.core.formats.regions import format_facets
 from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.options.facets import MOST_FACETS, FacetOptions
 from facetflow.stages.core.products.facets import Facets
-from facetflow.stages.core.formats.regions import format_facets
+from facetflow.stages.core.runtime import log
 from facetflow.stages.tessellate.cells import Cell, field_outline, require_few_enough, sky_position
 from facetflow.stages.tessellate.polygons import overlay, pixel_runs, split, without_holes
 

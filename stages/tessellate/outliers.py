@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.maths.geometry import unit_vectors
 from facetflow.stages.core.options.facets import MOST_FACETS
 from facetflow.stages.core.parsing.positions import nearest, plane_positions
 from facetflow.stages.core.products.facets import Facets
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.sky.placing import pixel_owners
 from facetflow.stages.tessellate.cells import require_few_enough
 from facetflow.stages.tessellate.directions import Directions

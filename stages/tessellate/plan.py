@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.formats.regions import read_regions
 from facetflow.stages.core.maths.geometry import ImageGrid, unit_vectors
 from facetflow.stages.core.options.facets import FacetOptions
 from facetflow.stages.core.options.jones import BeamOptions, SolutionOptions
 from facetflow.stages.core.parsing.positions import nearest
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.visibilities import Observation
-from facetflow.stages.core.formats.regions import read_regions
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.placing import pixel_positions
 from facetflow.stages.core.sky.read import read_sky
 from facetflow.stages.tessellate.cells import Cell, direction_cells, region_cells, whole_field

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.ext.density import add_density
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.products.bulk import Bulk
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.threads import ordered_map
 
 _STRIP_CELLS = 1 << 22

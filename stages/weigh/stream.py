@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.products.bands import Division, divide_into_bands
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.formats.measurement_set.agreement import require_agreement
+from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.options.data import WeightingOptions
 from facetflow.stages.core.options.image import ImageOptions
+from facetflow.stages.core.products.bands import Division, divide_into_bands
 from facetflow.stages.core.products.streamed import write_streamed
 from facetflow.stages.core.products.visibilities import Visibilities
 from facetflow.stages.core.products.weights import Bands, BlockWeights, Weights
-from facetflow.stages.core.stage import Limits
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.threads import ordered_map
+from facetflow.stages.core.stage import Limits
 from facetflow.stages.weigh.density import Samples
 from facetflow.stages.weigh.needs import THREAD_BYTES, memory_needed
 from facetflow.stages.weigh.schemes import Scheme

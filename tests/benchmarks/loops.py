@@ -5,12 +5,12 @@ import timeit
 import numpy as np
 
 from facetflow.ext.variants import kernels
-from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.gridding.data.chunks import Chunk
-from facetflow.stages.core.gridding.engine import Engine, Prepared, largest_w
 from facetflow.stages.core.gridding.data.gains import LANES
+from facetflow.stages.core.gridding.engine import Engine, Prepared, largest_w
 from facetflow.stages.core.gridding.kernels.planes import TileGrid
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile
+from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 
 BASELINES, DUMPS, CHANNELS = 400, 32, 128
 

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from facetflow.stages.core.formats.regions import inside_shapes, read_regions
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.options.declare import dump_options
 from facetflow.stages.core.options.facets import FacetOptions
-from facetflow.stages.core.formats.regions import inside_shapes, read_regions
 from facetflow.stages.core.sky.read import read_sky
 from facetflow.stages.core.sky.regrid import regrid
 from facetflow.stages.tessellate.plan import plan_facets
+from facetflow.workflow.frontends.ddfacet.parset import translate_parset
 from facetflow.workflow.settings.config import load_config, parse_config, resolve_ms
 from facetflow.workflow.settings.config_yaml import parse_yaml
-from facetflow.workflow.frontends.ddfacet.parset import translate_parset
 
 SAMPLES = Path(__file__).parents[1] / "fuzz" / "samples"
 GRID = ImageGrid(64, 64, 3e-4, Direction(np.radians(150), np.radians(50)))

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.gridding.data.chunks import Chunk
+from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.jones import JonesFactor
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
+from facetflow.stages.core.maths.spectra import model_frequencies
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, Psf, Psfs, Response
 from facetflow.stages.core.products.jones import BeamPower, Jones
 from facetflow.stages.core.products.model import Model
-from facetflow.stages.core.products.weights import Bands
-from facetflow.stages.core.maths.spectra import model_frequencies
 from facetflow.stages.core.products.verdict import Cycle, Verdict
+from facetflow.stages.core.products.weights import Bands
 from facetflow.stages.restore.cli import main as restore
 
 ARCSEC = np.pi / 648000

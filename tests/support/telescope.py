@@ -10,8 +10,8 @@ from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.products.images import Cube, Psf, Psfs, Response
 from facetflow.stages.core.products.jones import Jones
 from facetflow.stages.core.products.model import Model
-from facetflow.stages.core.products.weights import Bands
 from facetflow.stages.core.products.verdict import Verdict
+from facetflow.stages.core.products.weights import Bands
 from facetflow.stages.deconvolve.cli import main
 from support.run_products import ARCSEC, signatures_of, two_facets
 

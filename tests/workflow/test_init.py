@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.workflow.settings.config import load_config, resolve_ms
 from facetflow.workflow.init.command import starting_config
+from facetflow.workflow.settings.config import load_config, resolve_ms
 from support.jones import write_h5parm
 from support.measurement_sets import CENTRE, C, get_column, make_ms
 from support.parsets import LOTSS, OXKAT, parset

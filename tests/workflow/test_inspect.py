@@ -5,15 +5,15 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.base import Product
 from facetflow.stages.core.products.images import FacetImages, TileImage
 from facetflow.stages.core.products.kinds import PRODUCTS
 from facetflow.stages.core.products.mask import Mask
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.ingest.cli import main as ingest
-from facetflow.workflow.inspect.command import inspect_file
 from facetflow.workflow.docgen.formats import formats_page
+from facetflow.workflow.inspect.command import inspect_file
 from support.measurement_sets import make_ms
 from support.run_products import GRID, gaussian, model_of, power_laws, response_of, write_run
 

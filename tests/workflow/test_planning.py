@@ -8,13 +8,13 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from facetflow.workflow.settings.config import parse_config
 from facetflow.workflow.executables import IMAGING_STAGES
-from facetflow.workflow.settings.fields import parse_fields
 from facetflow.workflow.planning.findings import Findings
 from facetflow.workflow.planning.grants import Machine, count_shards, grant_resources, memory_floor
 from facetflow.workflow.planning.needs import least_memory
 from facetflow.workflow.running.progress import Job, Lines
+from facetflow.workflow.settings.config import parse_config
+from facetflow.workflow.settings.fields import parse_fields
 
 STAGES = [*IMAGING_STAGES, "report"]
 BASE = {"ms": "a.ms", "image": {"size": 64, "cell": "1arcsec"}}

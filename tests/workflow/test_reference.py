@@ -5,8 +5,8 @@ import jsonschema
 import pytest
 import yaml
 
-from facetflow.workflow.settings.config import load_config
 from facetflow.workflow.docgen.reference import config_schema, generated_files
+from facetflow.workflow.settings.config import load_config
 
 ROOT = Path(__file__).parents[2]
 

@@ -12,11 +12,11 @@ from astropy.coordinates import Angle
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.fits_header import Header
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.products.images import TOTAL_WEIGHT, Cube
 from facetflow.stages.core.products.visibilities import Visibilities
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.ingest.cli import main as ingest
 from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.report import panels

@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.gridding.arrays import degrid_image, grid_chunk
 from facetflow.stages.core.gridding.data.chunks import LONGEST_BASELINE, Chunk
 from facetflow.stages.core.gridding.engine import Engine
-from facetflow.stages.core.runtime.machine import memory_budget, usable_threads
+from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.options import GridderOptions, ImageOptions
 from facetflow.stages.core.options.declare import parse_options
 from facetflow.stages.core.products.facets import Facets
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.machine import memory_budget, usable_threads
 
 Rows = tuple[ArrayLike, ArrayLike, ArrayLike]
 

@@ -6,18 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.products.bands import divide_into_bands
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.formats.measurement_set import Description, MeasurementSet, describe
-from facetflow.stages.core.products.observed import channel_frequencies
+from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.options.data import DataOptions
-from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.parsing.quantities import parse_quantity
-from facetflow.workflow.settings.config import is_ms_list, resolve_ms
-from facetflow.workflow.init.solutions import solutions_beside
-from facetflow.workflow.settings.config_text import Setting, comment, config_lines
+from facetflow.stages.core.products.bands import divide_into_bands
+from facetflow.stages.core.products.observed import channel_frequencies
+from facetflow.stages.core.products.visibilities import Observation
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.frontends.ddfacet.parset import translate_parset
+from facetflow.workflow.init.solutions import solutions_beside
+from facetflow.workflow.settings.config import is_ms_list, resolve_ms
+from facetflow.workflow.settings.config_text import Setting, comment, config_lines
 
 _ROWS_SAMPLED = 1 << 20  # over all sets
 _BEAMS_ACROSS = 1.25  # half-power widths, at the lowest frequency

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.options.declare import parse_options
-from facetflow.stages.core.options.jones import SolutionOptions
-from facetflow.stages.core.parsing.positions import plane_positions
-from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.formats.solutions.directions import solution_directions
 from facetflow.stages.core.formats.solutions.files import solution_file
 from facetflow.stages.core.formats.solutions.matching import solution_problems
 from facetflow.stages.core.formats.solutions.summary import is_solution_file
+from facetflow.stages.core.options.declare import parse_options
+from facetflow.stages.core.options.jones import SolutionOptions
+from facetflow.stages.core.parsing.positions import plane_positions
+from facetflow.stages.core.products.visibilities import Observation
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.settings.config_text import Setting
 
 _MOST_TRIED = 12

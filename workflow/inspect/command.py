@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.products.kinds import is_product, read_product
 from facetflow.stages.core.formats.solutions.summary import is_solution_file, summarize_solutions
+from facetflow.stages.core.products.kinds import is_product, read_product
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.inspect.export import export_images
 from facetflow.workflow.inspect.product import summarize_product, summarize_verdict
 

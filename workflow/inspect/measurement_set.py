@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.measurement_set import MeasurementSet, describe
+from facetflow.stages.core.formats.solutions.spans import frequency_span, some_of, time_span
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.parsing.sexagesimal import format_position
-from facetflow.stages.core.formats.solutions.spans import frequency_span, some_of, time_span
+from facetflow.stages.core.runtime.errors import InputError
 
 _MOST_LISTED = 32
 _MOST_ROWS = 500_000

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from facetflow.stages.core.formats.solutions.spans import some_of
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
+from facetflow.stages.core.parsing.quantities import format_bytes
+from facetflow.stages.core.parsing.sexagesimal import format_position
 from facetflow.stages.core.products.base import Product, open_hdf5
 from facetflow.stages.core.products.bulk import Stored
 from facetflow.stages.core.products.matching import describe_grid
-from facetflow.stages.core.parsing.quantities import format_bytes
-from facetflow.stages.core.parsing.sexagesimal import format_position
-from facetflow.stages.core.formats.solutions.spans import some_of
 from facetflow.stages.core.products.verdict import Verdict
 
 _MOST_MEMBERS = 2

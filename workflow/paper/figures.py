@@ -10,8 +10,8 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from PIL import Image
 
-from facetflow.stages.core.runtime.files import atomic_path
 from facetflow.stages.core.maths.geometry import Box
+from facetflow.stages.core.runtime.files import atomic_path
 from facetflow.workflow.paper.measure import Result, Truth
 from facetflow.workflow.paper.modes import DD_NB, DI_NB, DI_WB, HMP, SSD, Mode
 

@@ -10,10 +10,10 @@ from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.simulate.observe import simulate
 from facetflow.stages.simulate.presets import PRESETS, Preset
-from facetflow.workflow.running.call import RunError, run_config
 from facetflow.workflow.paper.measure import Result, Truth, measure
 from facetflow.workflow.paper.modes import MODES, Mode
 from facetflow.workflow.paper.table import read_page, results_table, update_page
+from facetflow.workflow.running.call import RunError, run_config
 
 
 def repeat_simulation(folder: Path, reduced: bool, cores: int, docs: Path | None = None) -> dict[Mode, Result]:

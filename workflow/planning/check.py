@@ -6,21 +6,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.products.bands import divide_into_bands
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.formats.measurement_set import Description, describe
 from facetflow.stages.core.formats.measurement_set.agreement import require_agreement
 from facetflow.stages.core.formats.measurement_set.fingerprint import unchanged
+from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.jones import BeamOptions
+from facetflow.stages.core.products.bands import divide_into_bands
 from facetflow.stages.core.products.visibilities import Observation
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.planning.advice import sampling_warnings
-from facetflow.workflow.settings.config import resolve_ms
 from facetflow.workflow.planning.digests import digest_groups
 from facetflow.workflow.planning.findings import Findings, Prediction
 from facetflow.workflow.planning.layout import Layout
+from facetflow.workflow.settings.config import resolve_ms
 
 Result = TypeVar("Result")
 _ROWS_READ = 500_000  # over all sets; of more, a sample is read

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.products.verdict import Verdict
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.planning.layout import Layout
 
 

@@ -4,9 +4,9 @@ import math
 import shutil
 from pathlib import Path
 
-from facetflow.stages.core.runtime.machine import granted_memory
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.parsing.quantities import format_bytes
+from facetflow.stages.core.runtime.machine import granted_memory
 from facetflow.workflow.planning import costs
 from facetflow.workflow.planning.findings import Findings
 from facetflow.workflow.planning.grants import Machine, count_shards, memory_floor

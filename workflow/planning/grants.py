@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from facetflow.stages.core.runtime.machine import granted_memory, memory_budget
 from facetflow.stages.core.options import Options
+from facetflow.stages.core.runtime.machine import granted_memory, memory_budget
 from facetflow.workflow.planning.costs import PER_SET, core_seconds
 from facetflow.workflow.planning.findings import Findings
 from facetflow.workflow.planning.needs import least_memory

@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import dump_options, parse_options
+from facetflow.stages.core.runtime.files import write_text
 from facetflow.workflow.planning.findings import Findings, Prediction
 from facetflow.workflow.planning.grants import Grant, Machine
 from facetflow.workflow.planning.layout import Layout

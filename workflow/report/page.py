@@ -8,10 +8,10 @@ from typing import Any
 
 import jinja2
 
+from facetflow.stages.core.parsing.quantities import format_bytes
+from facetflow.stages.core.products.matching import describe_grid
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import write_text
-from facetflow.stages.core.products.matching import describe_grid
-from facetflow.stages.core.parsing.quantities import format_bytes
 from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.report import panels
 from facetflow.workflow.report.overview import Overview

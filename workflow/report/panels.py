@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from facetflow.stages.core.maths.geometry import Box
+from facetflow.stages.core.parsing.sexagesimal import format_dec, format_ra
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import TOTAL_WEIGHT, Psfs, Response
-from facetflow.stages.core.parsing.sexagesimal import format_dec, format_ra
 from facetflow.workflow.report import raster
 from facetflow.workflow.report.overview import Overview, robust_noise
 from facetflow.workflow.report.raster import Scale, png_uri

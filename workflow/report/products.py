@@ -7,12 +7,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.fits_image import open_fits
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT, Box, Direction, ImageGrid
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, Psfs
 from facetflow.stages.core.products.visibilities import Observation, Visibilities
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.report.overview import Picture
 

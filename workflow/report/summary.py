@@ -8,9 +8,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from facetflow.stages.core.options.declare import dump_options
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import write_text
-from facetflow.stages.core.options.declare import dump_options
 from facetflow.stages.core.version import VERSION
 from facetflow.workflow.planning.cycles import Step, walk_on_disk
 from facetflow.workflow.planning.layout import Layout, record_of, shard_names

@@ -12,23 +12,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from facetflow.stages.core.options import Options
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.machine import usable_threads
-from facetflow.stages.core.options import Options
 from facetflow.stages.core.stage import exit_status
-from facetflow.workflow.running import recovery
-from facetflow.workflow.running.aside import Aside
-from facetflow.workflow.settings.config import read_config
-from facetflow.workflow.planning.describe import plan_lines, shortages
 from facetflow.workflow.executables import IMAGING_STAGES, put_executables_on_path
-from facetflow.workflow.settings.fields import Fields, as_overrides, parse_fields
+from facetflow.workflow.planning.describe import plan_lines, shortages
 from facetflow.workflow.planning.findings import Findings, Prediction
 from facetflow.workflow.planning.grants import Machine, count_shards, grant_resources
 from facetflow.workflow.planning.layout import Layout
-from facetflow.workflow.running.lock import hold_lock
 from facetflow.workflow.planning.plan import Plan, Run
+from facetflow.workflow.running import recovery
+from facetflow.workflow.running.aside import Aside
+from facetflow.workflow.running.lock import hold_lock
 from facetflow.workflow.running.stamps import retire_stamps, write_stamps
+from facetflow.workflow.settings.config import read_config
+from facetflow.workflow.settings.fields import Fields, as_overrides, parse_fields
 
 # Names the saved run. A cluster's jobs inherit it, and so read the plan instead of checking everything again.
 RUN_VARIABLE = "FACETFLOW_RUN"

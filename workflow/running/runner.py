@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.workflow.settings.fields import Fields
 from facetflow.workflow.planning.findings import Prediction
 from facetflow.workflow.running.launch import machine_for, prepare_run, start_checks
+from facetflow.workflow.settings.fields import Fields
 
 _HERE = Path(__file__).parents[1]
 # With these Snakemake runs no job, and what it prints is the answer.

@@ -9,9 +9,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import dump_options
+from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.version import VERSION
 from facetflow.workflow.executables import IMAGING_STAGES, stage
 from facetflow.workflow.planning.findings import Findings

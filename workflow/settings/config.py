@@ -7,11 +7,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import canonical_key, parse_options
 from facetflow.stages.core.parsing.text import numbered_lines, read_text, shown, unquoted
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.settings.config_yaml import DEEPEST_NESTING, parse_yaml
 
 LARGEST_CONFIG = 1 << 20  # bytes

@@ -8,9 +8,9 @@ from typing import Any
 
 import yaml
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options.declare import canonical_key
 from facetflow.stages.core.parsing.text import shown
+from facetflow.stages.core.runtime.errors import InputError
 
 DEEPEST_NESTING = 20
 MOST_VALUES = 200_000  # with aliases written out

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import canonical_key
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.settings.config import parse_config
 
 NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.+-]*"

@@ -4,13 +4,13 @@ import importlib
 from collections.abc import Sequence
 from pathlib import Path
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.beams.model import Beam
 from facetflow.stages.core.beams.response import width_at
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.products.observed import channel_frequencies
 from facetflow.stages.core.options.jones import BeamOptions
+from facetflow.stages.core.products.observed import channel_frequencies
 from facetflow.stages.core.products.visibilities import Observation
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 
 _MODELS = {"fits": "FitsBeam", "lofar": "LofarBeam"}  # module: class
 

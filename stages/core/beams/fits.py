@@ -4,18 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.maths import matrices
 from facetflow.stages.core.beams.earth import parallactic_angles, zeniths
 from facetflow.stages.core.beams.fits_cube import read_cube
 from facetflow.stages.core.beams.fits_names import cube_paths, json_files, patterns_by_antenna
 from facetflow.stages.core.beams.fits_pattern import Pattern
 from facetflow.stages.core.beams.model import Beam
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.maths import matrices
 from facetflow.stages.core.maths.geometry import Direction, convert_frame, unit_vectors
-from facetflow.stages.core.products.observed import channel_frequencies, has_cross_hands, phase_centre_j2000
 from facetflow.stages.core.options.jones import BeamOptions
+from facetflow.stages.core.products.observed import channel_frequencies, has_cross_hands, phase_centre_j2000
 from facetflow.stages.core.products.visibilities import Observation
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 
 _ANGLE_STEP = np.radians(1)
 _TIME_STEP = 3600.0  # seconds; keeps a cell from spanning a gap after which the angle happens to be the same

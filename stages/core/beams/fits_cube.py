@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.products.bulk import Stored
+from facetflow.stages.core.runtime.errors import InputError
 
 _RADIANS = {"": np.pi / 180, "deg": np.pi / 180, "degree": np.pi / 180, "degrees": np.pi / 180, "rad": 1.0}
 _RADIANS |= {"radian": 1.0, "radians": 1.0, "arcmin": np.pi / 10800, "arcsec": np.pi / 648000}

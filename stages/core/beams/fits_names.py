@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options.jones import BeamOptions
 from facetflow.stages.core.parsing.text import read_text
+from facetflow.stages.core.runtime.errors import InputError
 
 UNITY = "unity"
 _DEFAULT = ("default", "cmd::default")

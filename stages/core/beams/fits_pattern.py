@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from facetflow.stages.core.beams.fits_cube import Cube
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.lagrange import bicubic_weights, cubic_matrix
+from facetflow.stages.core.runtime.errors import InputError
 
 _POINTS_AT_ONCE = 1 << 14
 

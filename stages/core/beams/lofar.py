@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.beams.earth import to_terrestrial
 from facetflow.stages.core.beams.model import Beam
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import Direction, convert_frame, unit_vectors
 from facetflow.stages.core.formats.measurement_set import MeasurementSet
-from facetflow.stages.core.products.observed import has_cross_hands
+from facetflow.stages.core.maths.geometry import Direction, convert_frame, unit_vectors
 from facetflow.stages.core.options.jones import BeamOptions
+from facetflow.stages.core.products.observed import has_cross_hands
 from facetflow.stages.core.products.visibilities import Observation
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 
 _TIME_STEP = 240.0  # seconds
 _FREQUENCY_STEP = 0.01

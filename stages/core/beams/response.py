@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from facetflow.stages.core.maths import matrices
 from facetflow.stages.core.beams.model import Beam
+from facetflow.stages.core.maths import matrices
 from facetflow.stages.core.maths.geometry import Direction, unit_vectors
 from facetflow.stages.core.products.observed import phase_centre_j2000, seen_by_correlations
 

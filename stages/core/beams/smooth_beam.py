@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import Box, convert_frame
 from facetflow.stages.core.maths.lagrange import bicubic_weights, cubic_matrix
+from facetflow.stages.core.maths.spectra import interpolation_matrix, model_frequencies
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.jones import BeamPower, Jones
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.components import Components
-from facetflow.stages.core.maths.spectra import interpolation_matrix, model_frequencies
 
 _FLOOR = 1e-4  # of the peak. Responses in a null are raised to this, so that a ratio is finite and can be undone.
 _SMOOTH_ENOUGH = 1e-4  # of the peak

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from facetflow.stages.core.maths.geometry import ImageGrid
-from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.maths.restoring_beam import RestoringBeam
 from facetflow.stages.core.maths.stokes import STOKES
+from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.version import VERSION
 
 BLOCK = 2880

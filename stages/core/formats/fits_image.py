@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.runtime.files import atomic_path
 from facetflow.stages.core.formats.fits_header import BLOCK, CARD, Header
 from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.bulk import Stored
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.files import atomic_path
 
 _PIXEL = np.dtype(">f4")
 

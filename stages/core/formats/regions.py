@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.maths.geometry import Direction, convert_frame
 from facetflow.stages.core.parsing.positions import mean_direction, parse_position
 from facetflow.stages.core.parsing.quantities import parse_quantity, split_quantity
 from facetflow.stages.core.parsing.text import line_error, numbered_lines, read_text, shown
+from facetflow.stages.core.runtime import log
 
 MOST_SHAPES = 100_000
 

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import n_minus_one
 from facetflow.stages.core.gridding.data.chunks import Chunk
-from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.imaging import Imager
-from facetflow.stages.core.gridding.prediction import PIECE_SAMPLES, Predictor
+from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.sources import Sky, SourcePatch, Sources
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile, grouped
 from facetflow.stages.core.gridding.plan.tiling import facet_outlines, plan_tiles
+from facetflow.stages.core.gridding.prediction import PIECE_SAMPLES, Predictor
+from facetflow.stages.core.maths.geometry import n_minus_one
 from facetflow.stages.core.products.facets import Facets
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.gridding.data.chunks import Chunk
 from facetflow.stages.core.gridding.data.gains import ChunkGains
 from facetflow.stages.core.gridding.data.smearing import Smearing
 from facetflow.stages.core.gridding.plan.sources import Sources
+from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 
 _PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
 

@@ -9,9 +9,9 @@ import numpy as np
 from facetflow.ext.variants import kernels
 from facetflow.stages.core.gridding.data.chunks import Chunk
 from facetflow.stages.core.gridding.data.gains import ChunkGains
+from facetflow.stages.core.gridding.data.smearing import Smearing, smearing_margin
 from facetflow.stages.core.gridding.kernels.interpolation import channel_layouts, interpolation_rule
 from facetflow.stages.core.gridding.kernels.kernel import Kernel, kernel_for
-from facetflow.stages.core.gridding.data.smearing import Smearing, smearing_margin
 from facetflow.stages.core.gridding.plan.tiles import Extent, Group
 
 Nodes = Any  # the class of that name in whichever variant of the kernels was chosen

@@ -9,10 +9,10 @@ import numpy as np
 
 from facetflow.ext.variants import kernels
 from facetflow.stages.core.gridding.data.chunks import Chunk
-from facetflow.stages.core.gridding.plan.costs import Workload
-from facetflow.stages.core.gridding.engine import NODE_BYTES, Engine, Nodes, Prepared, largest_w
 from facetflow.stages.core.gridding.data.gains import LANES
+from facetflow.stages.core.gridding.engine import NODE_BYTES, Engine, Nodes, Prepared, largest_w
 from facetflow.stages.core.gridding.kernels.planes import TileGrid, grid_bytes
+from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.sources import Sky, SourcePatch
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile
 from facetflow.stages.core.runtime.threads import ordered_map

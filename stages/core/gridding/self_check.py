@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import ImageGrid, n_minus_one
 from facetflow.stages.core.gridding.data.chunks import Chunk
 from facetflow.stages.core.gridding.direct import direct_image, direct_visibilities, typical_pixel
 from facetflow.stages.core.gridding.imaging import Imager
-from facetflow.stages.core.gridding.prediction import Predictor
 from facetflow.stages.core.gridding.plan.sources import Sky, SourcePatch
 from facetflow.stages.core.gridding.plan.tiles import AnyPatch, Group, Tile
 from facetflow.stages.core.gridding.plan.tiling import Outline
+from facetflow.stages.core.gridding.prediction import Predictor
+from facetflow.stages.core.maths.geometry import ImageGrid, n_minus_one
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.threads import ordered_map
 
 ALLOWED = 3  # times the accuracy

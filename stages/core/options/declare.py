@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import MISSING, Field, field, fields
 from typing import Any, TypeVar
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options.kinds import Kind
 from facetflow.stages.core.parsing.text import shown
+from facetflow.stages.core.runtime.errors import InputError
 
 Section = TypeVar("Section")
 REQUIRED: Any = MISSING

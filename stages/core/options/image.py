@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+from facetflow.stages.core.maths.stokes import STOKES
 from facetflow.stages.core.options import kinds
 from facetflow.stages.core.options.declare import REQUIRED, option
-from facetflow.stages.core.maths.stokes import STOKES
 
 LARGEST_SIDE = 100_000
 _SIDE = kinds.integer(8, LARGEST_SIDE)

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from facetflow.stages.core.parsing.quantities import NUMBER
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.parsing.quantities import NUMBER
 
 LARGEST_TEXT = 16 << 20  # bytes, unless a format has a limit of its own
 LONGEST_LINE = 1 << 20  # characters

@@ -20,10 +20,10 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5g, h5o, h5s, h5t
 
+from facetflow.stages.core.products.bulk import Pieces, Stored
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import atomic_path
-from facetflow.stages.core.products.bulk import Pieces, Stored
 from facetflow.stages.core.version import VERSION
 
 _SMALLEST_MAPPED = 1 << 12  # bytes

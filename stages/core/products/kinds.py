@@ -4,7 +4,6 @@ from pathlib import Path
 
 import h5py
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.products.base import Product, open_hdf5
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, FacetImages, Psfs
@@ -13,6 +12,7 @@ from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.products.visibilities import Residuals, Visibilities
 from facetflow.stages.core.products.weights import Weights
+from facetflow.stages.core.runtime.errors import InputError
 
 PRODUCTS: tuple[type[Product], ...] = (
     Visibilities,

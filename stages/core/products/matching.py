@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import FacetImages, Psfs, Response
+from facetflow.stages.core.runtime.errors import InputError
 
 Sharded = TypeVar("Sharded", FacetImages, Psfs)
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.stages.core.maths.geometry import ImageGrid
-from facetflow.stages.core.products.base import Product
 from facetflow.stages.core.maths.spectra import evaluate_spectra
+from facetflow.stages.core.products.base import Product
 
 
 @dataclass(frozen=True)

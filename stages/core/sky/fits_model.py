@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
+from facetflow.stages.core.maths.geometry import Direction, ImageGrid
+from facetflow.stages.core.maths.stokes import STOKES
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.fits_sky import celestial_frame, open_image
-from facetflow.stages.core.maths.stokes import STOKES
 
 _STEEPEST_INDEX = 3  # beyond the outermost planes
 _FLUX_UNIT = re.compile(r"([mu]?)jy(?:/?(pix(?:el)?s?|beam)(?:\^?-1)?)?")

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.formats.regions import inside_shapes, read_regions
 from facetflow.stages.core.maths.geometry import ImageGrid, convert_frame, unit_vectors
 from facetflow.stages.core.parsing.positions import nearest, plane_positions
 from facetflow.stages.core.products.facets import Facets
-from facetflow.stages.core.formats.regions import inside_shapes, read_regions
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.components import Components
 
 

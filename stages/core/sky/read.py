@@ -3,10 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import Direction, convert_frame
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.text_model import read_text_model
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.maths.geometry import Box, ImageGrid, convert_frame
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.placing import pixel_positions
 

@@ -9,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT, Direction, convert_frame
 from facetflow.stages.core.options import kinds
 from facetflow.stages.core.parsing.positions import parse_position
+from facetflow.stages.core.parsing.text import line_error, parse_number, read_text, shown
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.gaussians import projected_shapes
 from facetflow.stages.core.sky.text_rows import parse_table
-from facetflow.stages.core.parsing.text import line_error, parse_number, read_text, shown
 
 LARGEST_SKY_TEXT = 128 << 20  # bytes: about a million sources
 MOST_TERMS = 16

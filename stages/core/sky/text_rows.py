@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.parsing.text import line_error, numbered_lines, shown, unquoted
+from facetflow.stages.core.runtime.errors import InputError
 
 _HEADER = re.compile(r"#?\s*+format\s*+=(.*)|#?\s*+\((.*)\)\s*+=\s*+format\b[\s,;]*+|(\W?name\W.*\bdec\b.*)", re.I)
 _GROUPED = r"""\[[^\[\]]*+\]|'[^']*+'|"[^"]*+\""""

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from facetflow.ext.minor import BLOCK, MASKED, Dictionary
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
+from facetflow.stages.core.runtime import log
+from facetflow.stages.deconvolve.algorithms.islands import Window, find_windows
+from facetflow.stages.deconvolve.algorithms.pursuit import Pursuit
+from facetflow.stages.deconvolve.field import Field
+from facetflow.stages.deconvolve.optics import Optics
 from facetflow.stages.deconvolve.solvers import convex
 from facetflow.stages.deconvolve.solvers.convolution import Convolver
-from facetflow.stages.deconvolve.field import Field
-from facetflow.stages.deconvolve.algorithms.islands import Window, find_windows
-from facetflow.stages.deconvolve.optics import Optics
-from facetflow.stages.deconvolve.algorithms.pursuit import Pursuit
 from facetflow.stages.deconvolve.solvers.sweep import sweep
 
 _AUTOMATIC_SCALES = (1, 2, 4, 8, 16)  # in beams

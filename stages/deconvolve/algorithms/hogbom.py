@@ -4,8 +4,8 @@ import numpy as np
 
 from facetflow.ext.minor import Dictionary
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
-from facetflow.stages.deconvolve.field import Field
 from facetflow.stages.deconvolve.algorithms.pursuit import Pursuit
+from facetflow.stages.deconvolve.field import Field
 
 
 def minor_cycle(field: Field, options: DeconvolveOptions, threads: int) -> None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.ext.minor import label_pixels
-from facetflow.stages.deconvolve.solvers.convolution import bounding_box
 from facetflow.stages.deconvolve.field import Field
 from facetflow.stages.deconvolve.needs import LARGEST_WINDOW
+from facetflow.stages.deconvolve.solvers.convolution import bounding_box
 
 _SMALLEST_WINDOW = 16
 _COUPLING = 0.3  # of the PSF between two islands' peaks

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from facetflow.ext.minor import Dictionary
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.maths.geometry import Box
+from facetflow.stages.core.runtime import log
 from facetflow.stages.deconvolve.field import Field
 
 OPEN_DICTIONARIES = 4

@@ -4,9 +4,9 @@ import numpy as np
 
 from facetflow.ext.minor import ALLOWED, BLOCK, MASKED, paint_discs
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
-from facetflow.stages.deconvolve.solvers import convex
-from facetflow.stages.deconvolve.field import MASK_RADIUS, Field, untouched_zeros
 from facetflow.stages.deconvolve.algorithms.islands import Window, find_windows
+from facetflow.stages.deconvolve.field import MASK_RADIUS, Field, untouched_zeros
+from facetflow.stages.deconvolve.solvers import convex
 from facetflow.stages.deconvolve.solvers.sweep import sweep
 
 _DESCENT = 4  # the factor by which the level falls from one sweep to the next

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.products.verdict import Cycle, Verdict
-from facetflow.stages.deconvolve.control.stopping import CLEANING, judge
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.deconvolve.control.levels import cycle_depth, goal_of, threshold_at
 from facetflow.stages.deconvolve.control.minor_cycle import run_minor_cycle
+from facetflow.stages.deconvolve.control.residual_stats import survey_plane, weight_across_bands
+from facetflow.stages.deconvolve.control.stopping import CLEANING, judge
 from facetflow.stages.deconvolve.models import part_way
 from facetflow.stages.deconvolve.optics import Optics
-from facetflow.stages.deconvolve.control.residual_stats import survey_plane, weight_across_bands
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions, Threshold
-from facetflow.stages.deconvolve.field import Levels
+from facetflow.stages.core.runtime import log
 from facetflow.stages.deconvolve.control.residual_stats import Survey
+from facetflow.stages.deconvolve.field import Levels
 
 _AUTOMATIC = Threshold(3, in_sigma=True)
 _ROUNDING = 1e-7  # of the dirty peak: what single precision can hold

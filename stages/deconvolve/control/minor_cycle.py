@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from facetflow.ext.minor import BLOCK
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.runtime import log
+from facetflow.stages.deconvolve.control.residual_stats import Survey
 from facetflow.stages.deconvolve.field import MASK_RADIUS, Field, Levels, untouched_zeros
 from facetflow.stages.deconvolve.models import weighted_sum
 from facetflow.stages.deconvolve.optics import Optics
 from facetflow.stages.deconvolve.spectra import Spectra
-from facetflow.stages.deconvolve.control.residual_stats import Survey
 
 _LARGEST_HALO = 32  # blocks
 
@@ -54,7 +54,9 @@ def run_minor_cycle(
             field.model[:, y, x] = before
             field.make_mask(seeded, x, y, radius)
             first = field.refresh()
-            importlib.import_module(f"facetflow.stages.deconvolve.algorithms.{name}").minor_cycle(field, options, threads)
+            importlib.import_module(f"facetflow.stages.deconvolve.algorithms.{name}").minor_cycle(
+                field, options, threads
+            )
             if not field.diverged and field.refresh() <= 2 * max(first, level.stop.max()):
                 break
             log.warn(

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from facetflow.stages.deconvolve.solvers.dense_fit import fit_dense
 from facetflow.stages.deconvolve.algorithms.islands import Window
-from facetflow.stages.deconvolve.solvers.sparse_fit import fit_sparse
 from facetflow.stages.deconvolve.control.residual_stats import strength
+from facetflow.stages.deconvolve.solvers.dense_fit import fit_dense
+from facetflow.stages.deconvolve.solvers.sparse_fit import fit_sparse
 from facetflow.stages.deconvolve.solvers.sweep import Problem
 
 _MOST_SPARSE = 96  # pixels

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from deap import algorithms, base, tools
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
-from facetflow.stages.deconvolve.field import Field
+from facetflow.stages.core.runtime import log
 from facetflow.stages.deconvolve.algorithms.islands import Window
+from facetflow.stages.deconvolve.field import Field
 from facetflow.stages.deconvolve.solvers.sparse_fit import RIDGE
 from facetflow.stages.deconvolve.solvers.sweep import Problem, sweep
 

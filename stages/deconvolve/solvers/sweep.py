@@ -8,9 +8,9 @@ import numpy as np
 from facetflow.ext.minor import BLOCK
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.threads import ordered_map
-from facetflow.stages.deconvolve.solvers.convolution import CoupledConvolver, bounding_box, scatter
-from facetflow.stages.deconvolve.field import Field
 from facetflow.stages.deconvolve.algorithms.islands import Window
+from facetflow.stages.deconvolve.field import Field
+from facetflow.stages.deconvolve.solvers.convolution import CoupledConvolver, bounding_box, scatter
 
 _BATCH_WINDOWS = 64
 _BATCH_PIXELS = 1 << 22

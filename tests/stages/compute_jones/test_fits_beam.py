@@ -8,11 +8,11 @@ from astropy.io import fits
 from astropy.time import Time
 from astropy.utils import iers
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.beams import beam_files, beam_problems, half_power_width
 from facetflow.stages.core.beams.earth import parallactic_angles, zeniths
 from facetflow.stages.core.options.declare import parse_options
 from facetflow.stages.core.options.jones import BeamOptions
+from facetflow.stages.core.runtime import log
 from support.jones import (
     CENTRE,
     START,

@@ -6,12 +6,12 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.beams import beam_problems, half_power_width
-from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.formats.measurement_set import describe
+from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.options.jones import BeamOptions
+from facetflow.stages.core.runtime import log
 from support.jones import expand, run_stage, square_facets
 from support.measurement_sets import get_column, make_ms, open_table
 

@@ -6,12 +6,12 @@ import h5py
 import numpy as np
 import pytest
 
-from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.formats.measurement_set import describe
-from facetflow.stages.core.options.jones import SolutionOptions
 from facetflow.stages.core.formats.solutions.directions import solution_directions
 from facetflow.stages.core.formats.solutions.matching import solution_problems
 from facetflow.stages.core.formats.solutions.summary import is_solution_file, summarize_solutions
+from facetflow.stages.core.maths.geometry import Direction
+from facetflow.stages.core.options.jones import SolutionOptions
 from support.jones import START, as_matrices, expand, observation, run_stage, square_facets
 
 FILES = {

@@ -5,12 +5,12 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from casacore.images import image as casa_image
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.fits_header import Header
 from facetflow.stages.core.formats.fits_image import create_fits, open_fits
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
-from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.maths.restoring_beam import RestoringBeam
+from facetflow.stages.core.products.visibilities import Observation
+from facetflow.stages.core.runtime.errors import InputError
 from support.run_products import GRID
 
 pytestmark = pytest.mark.filterwarnings("error")

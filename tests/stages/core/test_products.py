@@ -5,9 +5,9 @@ import h5py
 import numpy as np
 import pytest
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.products.visibilities import ResidualBlock, Residuals
+from facetflow.stages.core.runtime.errors import InputError
 
 VALUES = np.arange(4000, dtype=np.complex64).reshape(-1, 4)
 

@@ -5,8 +5,8 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.regions import inside_shapes, parse_regions, read_regions
+from facetflow.stages.core.runtime.errors import InputError
 
 
 def inside(text, *degrees):

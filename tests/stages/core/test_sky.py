@@ -9,11 +9,11 @@ from astropy.wcs import WCS
 from hypothesis import given
 from hypothesis import strategies as st
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.parsing.positions import parse_position
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.placing import inside_region
 from facetflow.stages.core.sky.read import read_sky

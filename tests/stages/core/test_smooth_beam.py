@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from facetflow.stages.core.beams.smooth_beam import SmoothBeam
 from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.jones import Jones
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.sky.components import Components
-from facetflow.stages.core.beams.smooth_beam import SmoothBeam
 from support.jones import (
     CENTRE,
     START,

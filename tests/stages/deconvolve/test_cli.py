@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options.declare import dump_options, parse_options
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions, Threshold
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.verdict import Verdict
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.deconvolve.cli import main
 from support.telescope import Source, Telescope, power_law
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.runtime import log
 from support.telescope import Source, Telescope, measure, power_law
 
 POINTS = [Source(20, 20, power_law(5, -1)), Source(70, 40, power_law(0.1, -0.7))]

@@ -9,11 +9,11 @@ from astropy.wcs import WCS
 from hypothesis import given
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.deconvolve.cli import main
 from facetflow.stages.deconvolve.fits_mask import read_fits_mask
 from support.run_products import GRID

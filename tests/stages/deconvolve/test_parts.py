@@ -14,11 +14,11 @@ from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.products.images import Psf
 from facetflow.stages.deconvolve.algorithms import hogbom
-from facetflow.stages.deconvolve.solvers.convolution import Convolver
-from facetflow.stages.deconvolve.field import Field, Levels
-from facetflow.stages.deconvolve.solvers.genetic import _INDICES, Habitat, evolve
 from facetflow.stages.deconvolve.algorithms.islands import find_windows
+from facetflow.stages.deconvolve.field import Field, Levels
 from facetflow.stages.deconvolve.optics import Optics
+from facetflow.stages.deconvolve.solvers.convolution import Convolver
+from facetflow.stages.deconvolve.solvers.genetic import _INDICES, Habitat, evolve
 from support.run_products import GRID, gaussian, response_of, signatures_of, two_facets
 
 seeds = st.integers(0, 10**6)

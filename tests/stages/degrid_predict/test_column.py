@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 from casacore.tables import table
 
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.formats.measurement_set import MeasurementSet, describe
 from facetflow.stages.core.formats.measurement_set.cells import Cells
+from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.options.data import DataOptions
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.degrid_predict.column import ColumnWriter
 from facetflow.stages.simulate.arrays import spiral_array, track
 from facetflow.stages.simulate.writer import Chunk, Setup, write_ms

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from facetflow.stages.core.gridding.plan.costs import Workload
+from facetflow.stages.core.gridding.data.smearing import Smearing
 from facetflow.stages.core.gridding.engine import Engine
+from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.prediction import Predictor
 from facetflow.stages.core.gridding.self_check import check_prediction, sample_baselines
-from facetflow.stages.core.gridding.data.smearing import Smearing
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.degrid_predict.sky import arrange_sky
 from support import gridding as sums

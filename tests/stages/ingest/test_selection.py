@@ -7,11 +7,11 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import dump_options, parse_options
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.ingest.cli import main
 from facetflow.stages.simulate.arrays import spiral_array, track
 from facetflow.stages.simulate.writer import Chunk, Setup, write_ms

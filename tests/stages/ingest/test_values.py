@@ -8,8 +8,8 @@ from casacore import tables
 from hypothesis import given
 from hypothesis import strategies as st
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.products.visibilities import Visibilities
+from facetflow.stages.core.runtime import log
 from facetflow.stages.ingest import plan
 from facetflow.stages.ingest.cli import main
 from support.ingested import by_row, ingest, noise, refusal

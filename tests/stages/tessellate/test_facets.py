@@ -8,13 +8,13 @@ from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.formats.regions import read_regions
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.options.facets import FacetOptions
 from facetflow.stages.core.parsing.positions import mean_direction
 from facetflow.stages.core.products.facets import Facets
-from facetflow.stages.core.formats.regions import read_regions
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.placing import assign_facets
 from facetflow.stages.tessellate.cells import direction_cells, sky_position, whole_field

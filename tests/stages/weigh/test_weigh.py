@@ -6,9 +6,9 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.products.bands import divide_into_bands
 from facetflow.stages.core.products.visibilities import Window
+from facetflow.stages.core.runtime import log
 from facetflow.stages.weigh import density
 from facetflow.stages.weigh.cli import main
 from support.ingested import ingest, refusal, weigh

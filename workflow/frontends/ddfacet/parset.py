@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from facetflow.workflow.settings.config_text import Setting, comment, config_lines
 from facetflow.workflow.frontends.ddfacet.parset_deconvolve import translate_deconvolution, translate_outputs
 from facetflow.workflow.frontends.ddfacet.parset_jones import translate_beam, translate_facets, translate_solutions
 from facetflow.workflow.frontends.ddfacet.parset_state import Translation
 from facetflow.workflow.frontends.ddfacet.parset_syntax import Entry, read_parset
+from facetflow.workflow.settings.config_text import Setting, comment, config_lines
 
 _NEEDLESS = {
     "CF-wmax": "no sample is dropped for its w",

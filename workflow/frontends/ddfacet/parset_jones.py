@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-from facetflow.workflow.settings.config_text import Setting
 from facetflow.workflow.frontends.ddfacet.parset_state import Translation
+from facetflow.workflow.settings.config_text import Setting
 
 _PARTS = {"AP": "both", "PA": "both", "P": "phase", "A": "amplitude"}
 _FITS_ONLY = "Beam-(FITS.*|FeedAngle|ApplyPJones|FlipVisibilityHands|RotationDirection|PointingCentre)"

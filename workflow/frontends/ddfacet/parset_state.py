@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.options import Options, kinds
 from facetflow.stages.core.options.declare import walk
 from facetflow.stages.core.parsing.text import line_error, parse_number, shown
-from facetflow.workflow.settings.config_text import Setting
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.frontends.ddfacet.parset_syntax import Entry
+from facetflow.workflow.settings.config_text import Setting
 
 _KINDS = {key: declared.metadata["kind"] for key, declared in walk(Options)}
 

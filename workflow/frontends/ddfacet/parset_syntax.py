@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.parsing.text import line_error, numbered_lines, read_text, shown, unquoted
+from facetflow.stages.core.runtime.errors import InputError
 
 LARGEST_PARSET = 1 << 20  # bytes
 

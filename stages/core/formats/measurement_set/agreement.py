@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.products.visibilities import Observation
+from facetflow.stages.core.runtime.errors import InputError
 
 _MOST_NAMED = 10
 

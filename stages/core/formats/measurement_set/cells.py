@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.measurement_set.table import Layout, MeasurementSet
+from facetflow.stages.core.runtime.errors import InputError
 
 _PIECE_VALUES = 1 << 18
 _TILE_VALUES = 1 << 15

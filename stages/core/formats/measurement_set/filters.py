@@ -6,9 +6,9 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.formats.measurement_set.rows import Columns, RowFilter
 from facetflow.stages.core.formats.measurement_set.table import MeasurementSet, suggestion
+from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.options.data import DataOptions, UvDistance
 from facetflow.stages.core.products.visibilities import Window
 

@@ -12,13 +12,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.formats.measurement_set.samples import SampleReader
 from facetflow.stages.core.formats.measurement_set.selection import Selection, choose_field, data_column
 from facetflow.stages.core.formats.measurement_set.table import ROW_COLUMNS, MeasurementSet
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.options.declare import dump_options, parse_options
+from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.files import write_text
 
 # A file written this recently could be written again within one tick of a coarse clock, so its times prove nothing.
 _SETTLING_NS = 2 * 10**9

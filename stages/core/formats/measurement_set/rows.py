@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.measurement_set.table import CHUNK_ROWS, MeasurementSet
+from facetflow.stages.core.runtime.errors import InputError
 
 INDEX_BYTES_PER_ROW = 28
 Columns = dict[str, np.ndarray]

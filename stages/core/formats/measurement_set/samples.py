@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.ext.ingest import hash_rows
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.measurement_set.cells import Cells, ColumnReader, pieces
 from facetflow.stages.core.formats.measurement_set.rows import RowIndex
 from facetflow.stages.core.formats.measurement_set.selection import Selection
 from facetflow.stages.core.formats.measurement_set.table import CHUNK_ROWS
+from facetflow.stages.core.runtime.errors import InputError
 
 _SIGMAS = ("SIGMA", "SIGMA_SPECTRUM")
 

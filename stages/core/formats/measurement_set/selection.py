@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.maths.correlations import feeds_of, usable_hands
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.formats.measurement_set import filters
 from facetflow.stages.core.formats.measurement_set.cells import Cells, ColumnReader, broadcastable, pieces, stored_shape
 from facetflow.stages.core.formats.measurement_set.centre import in_frame
 from facetflow.stages.core.formats.measurement_set.rows import RowScan
 from facetflow.stages.core.formats.measurement_set.table import UNFINISHED, MeasurementSet, listed, suggestion
+from facetflow.stages.core.maths.correlations import feeds_of, usable_hands
+from facetflow.stages.core.maths.geometry import Direction
+from facetflow.stages.core.maths.stokes import PAULI_ORDER, STOKES
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.products.visibilities import Observation
-from facetflow.stages.core.maths.stokes import PAULI_ORDER, STOKES
+from facetflow.stages.core.runtime.errors import InputError
 
 _PROBES = 64  # rows that are asked whether WEIGHT_SPECTRUM is filled
 _FARTHEST_SHIFT = np.radians(90)

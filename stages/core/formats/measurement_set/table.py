@@ -13,11 +13,11 @@ from typing import Any, Self
 import numpy as np
 from casacore import tables
 
-from facetflow.stages.core.maths.correlations import CORRELATION_NAMES
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.formats.measurement_set.literal import literal_path
+from facetflow.stages.core.maths.correlations import CORRELATION_NAMES
+from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.parsing.quantities import parse_quantity
+from facetflow.stages.core.runtime.errors import InputError
 
 CHUNK_ROWS = 1 << 16
 UNFINISHED = "FACETFLOW_UNFINISHED"  # keyword that a column bears while a prediction is being written to it

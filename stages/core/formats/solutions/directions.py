@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from facetflow.stages.core.formats.solutions.files import read_tables, solution_file
 from facetflow.stages.core.maths.geometry import convert_frame, unit_vectors
 from facetflow.stages.core.options.jones import SolutionOptions
-from facetflow.stages.core.formats.solutions.files import read_tables, solution_file
 
 _SAME_DIRECTION = 1e-6  # radians; a few times the rounding of a position in single precision
 

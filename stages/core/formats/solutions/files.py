@@ -4,11 +4,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.options.jones import SolutionOptions
 from facetflow.stages.core.formats.solutions.h5parm import read_h5parm
 from facetflow.stages.core.formats.solutions.killms import read_killms
 from facetflow.stages.core.formats.solutions.table import Table
+from facetflow.stages.core.options.jones import SolutionOptions
+from facetflow.stages.core.runtime.errors import InputError
 
 _SUFFIXES = (".h5", ".hdf5", ".npz", ".parmdb")
 

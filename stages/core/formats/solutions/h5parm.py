@@ -8,10 +8,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from facetflow.stages.core.formats.solutions.table import KINDS, ROTATIONS, Axis, Directions, Table
+from facetflow.stages.core.products.base import open_hdf5
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.products.base import open_hdf5
-from facetflow.stages.core.formats.solutions.table import KINDS, ROTATIONS, Axis, Directions, Table
 
 _AXES = ("dir", "time", "freq", "ant", "pol")
 _KIND_OF_TITLE = {kind: kind for kind in KINDS[1:]} | {"scalarphase": "phase", "scalaramplitude": "amplitude"}

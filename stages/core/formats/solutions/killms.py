@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.products.bulk import Stored
 from facetflow.stages.core.formats.solutions.table import Axis, Directions, Table
+from facetflow.stages.core.products.bulk import Stored
+from facetflow.stages.core.runtime.errors import InputError
 
 _LOCAL_HEADER = struct.Struct("<26xHH")  # of a zip member; ends with the lengths of its name and extra field
 

@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.maths.geometry import convert_frame
-from facetflow.stages.core.products.observed import channel_frequencies, has_cross_hands
-from facetflow.stages.core.options.jones import SolutionOptions
-from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.formats.solutions.files import read_tables, solution_file
 from facetflow.stages.core.formats.solutions.spans import frequency_span, some_of, time_span
 from facetflow.stages.core.formats.solutions.table import ROTATIONS, Axis, Table
+from facetflow.stages.core.maths.geometry import convert_frame
+from facetflow.stages.core.options.jones import SolutionOptions
+from facetflow.stages.core.products.observed import channel_frequencies, has_cross_hands
+from facetflow.stages.core.products.visibilities import Observation
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 
 _FAR_IN_TIME = 43200.0  # seconds
 _FAR_IN_FREQUENCY = 0.1  # as a fraction

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.solutions import h5parm
 from facetflow.stages.core.formats.solutions.files import is_killms
 from facetflow.stages.core.formats.solutions.killms import read_killms
 from facetflow.stages.core.formats.solutions.spans import frequency_span, some_of, time_span
 from facetflow.stages.core.formats.solutions.table import Table
+from facetflow.stages.core.runtime.errors import InputError
 
 _FORMS = {1: "scalar", 2: "diagonal", 4: "2x2"}
 _CELLS_SAMPLED = 32

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from facetflow.stages.core.gridding.kernels.interpolation import MAX_CHANNELS
-from facetflow.stages.core.products.jones import JonesFactor
 from facetflow.stages.core.maths.stokes import PAULI_ORDER
+from facetflow.stages.core.products.jones import JonesFactor
 
 LONGEST_BASELINE = 1e10  # metres; phases beyond this are rounding noise
 

@@ -7,20 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from facetflow.ext.variants import kernels
-from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.gridding.data.chunks import LONGEST_BASELINE, Chunk
+from facetflow.stages.core.gridding.data.smearing import Smearing
 from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.plan.needs import PROCESS_BYTES
-from facetflow.stages.core.gridding.data.smearing import Smearing
+from facetflow.stages.core.maths.stokes import PAULI_ORDER
 from facetflow.stages.core.products.bulk import Bulk, Stored
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import TOTAL_WEIGHT
 from facetflow.stages.core.products.jones import Jones
 from facetflow.stages.core.products.visibilities import BLOCK_SAMPLES, Block, Residuals, Visibilities
 from facetflow.stages.core.products.weights import Weights
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.stage import Limits
-from facetflow.stages.core.maths.stokes import PAULI_ORDER
 
 BlockKey = tuple[int, int]  # the set's position in the run, and the block's in the set
 _THINNED_DUMPS = 16  # sparsification keeps or drops this many at a time, so that they can still be averaged

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.gridding.data.chunks import Chunk
+from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.maths.matrices import multiply, rotation
 from facetflow.stages.core.products.jones import JonesFactor
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import EARTH_ROTATION
 from facetflow.stages.core.gridding.data.chunks import Chunk
 from facetflow.stages.core.gridding.plan.tiles import Group
+from facetflow.stages.core.maths.geometry import EARTH_ROTATION
 
 _MOST_POINTS = 8
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from facetflow.ext.variants import kernels
-from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT, ImageGrid
 from facetflow.stages.core.gridding.data.chunks import Chunk
 from facetflow.stages.core.gridding.data.gains import LANES, ChunkGains
 from facetflow.stages.core.gridding.kernels.interpolation import channel_layouts, interpolation_rule
 from facetflow.stages.core.gridding.kernels.kernel import kernel_for
 from facetflow.stages.core.gridding.kernels.planes import planes_needed
 from facetflow.stages.core.gridding.plan.tiles import Extent, Tile
+from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT, ImageGrid
 
 # Nanoseconds on one AVX2 core. Only their ratios matter.
 _PER_SAMPLE = 12 / LANES

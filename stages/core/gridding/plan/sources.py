@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Extent, Group, Patch, Tile
 from facetflow.stages.core.gridding.plan.tiling import LARGEST_SIDE
+from facetflow.stages.core.maths.geometry import ImageGrid
 
 _GAUSSIAN_REACH = 2.2  # FWHMs from its centre, beyond which lies 1e-6 of the flux
 _SMALLEST_SPLIT = 128  # pixels; a grid this small costs next to nothing

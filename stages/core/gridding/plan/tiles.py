@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import Box, ImageGrid, n_minus_one
 from facetflow.stages.core.gridding.data.gains import LANES
+from facetflow.stages.core.maths.geometry import Box, ImageGrid, n_minus_one
 
 _ALIKE = 1.03
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import Box, ImageGrid
-from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.data.gains import LANES
+from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Tile
+from facetflow.stages.core.maths.geometry import Box, ImageGrid
 from facetflow.stages.core.products.facets import Facets
 
 LARGEST_SIDE = 1400  # bounds the memory of a thread

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from facetflow.ext import variants
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.gridding.arrays import degrid_image, grid_chunk
-from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.imaging import PSF, Imager
-from facetflow.stages.core.gridding.self_check import check_gridding
+from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Tile, grouped
 from facetflow.stages.core.gridding.plan.tiling import facet_outlines, plan_tiles
+from facetflow.stages.core.gridding.self_check import check_gridding
+from facetflow.stages.core.runtime import log
 from support import gridding as sums
 from support.gridding import C, random_chunk, random_facets, random_factor, relative_error, stacked, with_gains
 

@@ -4,9 +4,9 @@ import shutil
 import numpy as np
 import pytest
 
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.formats.measurement_set import MeasurementSet, describe, rows
 from facetflow.stages.core.options.data import DataOptions
+from facetflow.stages.core.runtime.errors import InputError
 from support.ingested import ingest
 from support.measurement_sets import CIRCULAR, C, get_column, make_ms, open_table, put_column
 
