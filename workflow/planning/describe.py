@@ -15,6 +15,8 @@ from facetflow.workflow.planning.layout import Layout
 _ARCSEC = math.pi / 648000
 _CYCLE = ["deconvolve", "degrid-predict", "grid-facets", "normalize"]
 
+_MOST_SHOWN = 40  # problems
+
 
 def plan_lines(stages: list[str], options: Options, found: Findings, machine: Machine) -> list[str]:
     width, height = options.image.size
@@ -95,3 +97,11 @@ def angle(radians: float) -> str:
     if arcsec >= 3600:
         return f"{arcsec / 3600:.3g} deg"
     return f"{arcsec / 60:.3g} arcmin" if arcsec >= 120 else f"{arcsec:.3g} arcsec"
+
+
+def refusal_text(field: str, why: str) -> str:
+    lines = why.split("\n")
+    if len(lines) > 1:
+        more = [f"... and {len(lines) - _MOST_SHOWN} more."] * (len(lines) > _MOST_SHOWN)
+        why = "\n  ".join([f"{len(lines)} problems:", *lines[:_MOST_SHOWN], *more])
+    return f"field {field} is left out: {why}" if field else why

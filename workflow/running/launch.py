@@ -18,7 +18,7 @@ from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.machine import usable_threads
 from facetflow.stages.core.stage import exit_status
 from facetflow.workflow.executables import IMAGING_STAGES, put_executables_on_path
-from facetflow.workflow.planning.describe import plan_lines, shortages
+from facetflow.workflow.planning.describe import plan_lines, refusal_text, shortages
 from facetflow.workflow.planning.findings import Findings, Prediction
 from facetflow.workflow.planning.grants import Machine, count_shards, grant_resources
 from facetflow.workflow.planning.layout import Layout
@@ -26,13 +26,13 @@ from facetflow.workflow.planning.plan import Plan, Run
 from facetflow.workflow.running import recovery
 from facetflow.workflow.running.aside import Aside
 from facetflow.workflow.running.lock import hold_lock
+from facetflow.workflow.running.monitor import explain_failures_at_exit
 from facetflow.workflow.running.stamps import retire_stamps, write_stamps
 from facetflow.workflow.settings.config import read_config
 from facetflow.workflow.settings.fields import Fields, as_overrides, parse_fields
 
 # Names the saved run. A cluster's jobs inherit it, and so read the plan instead of checking everything again.
 RUN_VARIABLE = "FACETFLOW_RUN"
-_MOST_SHOWN = 40  # problems
 
 Checked = dict[str, tuple[Findings | None, list[str]]]  # by field: what was found, and the problems
 
@@ -101,8 +101,6 @@ def before_first_job(run: Run) -> None:
 
 
 def _prepare_for_plain_snakemake(workflow: Any, demo: Path | None) -> None:
-    from facetflow.workflow.running.monitor import explain_failures_at_exit
-
     # Snakemake's own reading of a config lets a repeated key pass, and takes 12:30:00 for a number.
     paths = [Path(path) for path in workflow.overwrite_configfiles]
     overrides = list(as_overrides(workflow.config_settings.config or {}))
@@ -155,14 +153,6 @@ def _accept(
     if refused:
         log.logger.error("facetflow: error: %s\n", refusals)
     return accepted, refused
-
-
-def refusal_text(field: str, why: str) -> str:
-    lines = why.split("\n")
-    if len(lines) > 1:
-        more = [f"... and {len(lines) - _MOST_SHOWN} more."] * (len(lines) > _MOST_SHOWN)
-        why = "\n  ".join([f"{len(lines)} problems:", *lines[:_MOST_SHOWN], *more])
-    return f"field {field} is left out: {why}" if field else why
 
 
 def _plan(

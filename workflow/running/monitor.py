@@ -18,10 +18,9 @@ import psutil
 from facetflow.stages.core.products.verdict import Verdict
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.planning.cycles import Step
-from facetflow.workflow.planning.describe import counted, duration, free_disk
+from facetflow.workflow.planning.describe import counted, duration, free_disk, refusal_text
 from facetflow.workflow.planning.layout import RECORD_SUFFIX
 from facetflow.workflow.planning.plan import Run
-from facetflow.workflow.running.launch import refusal_text
 from facetflow.workflow.running.progress import Job, open_display, read_tail
 
 _SNAKEMAKE = logging.getLogger("snakemake.logging")
