@@ -18,6 +18,11 @@ def kernels() -> ModuleType:
     return _chosen(os.environ.get(VARIABLE, ""))
 
 
+def chosen_name() -> str:
+    """The name of the variant that `kernels` gives."""
+    return kernels().__name__.rpartition("_")[2]
+
+
 @functools.cache
 def _chosen(name: str) -> ModuleType:
     if name and name not in available():
