@@ -33,6 +33,8 @@ class Cycle:
     threshold: float = 0.0  # where the noise is typical
     step: float = 1.0  # share of each minor cycle's change that is applied, from this cycle on
     reason: str = ""
+    thermal_noise: float = 0.0  # what the scatter of the visibilities alone would leave; 0 if unknown
+    chi_squared: float = 0.0  # of the residual visibilities for each degree of freedom; 0 if unknown
 
 
 @dataclass(frozen=True)
