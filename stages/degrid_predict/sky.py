@@ -9,7 +9,7 @@ from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.sources import Sky, Sources, cheapest_patches
 from facetflow.stages.core.gridding.plan.spectral_basis import decompose
 from facetflow.stages.core.gridding.plan.tiles import grouped
-from facetflow.stages.core.maths.geometry import Box, ImageGrid, convert_frame, n_minus_one
+from facetflow.stages.core.maths.geometry import Box, Direction, ImageGrid, convert_frame, n_minus_one
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.placing import assign_facets, pixel_positions
@@ -24,7 +24,7 @@ def arrange_sky(components: Components, facets: Facets, channels: np.ndarray, wo
     radec = convert_frame(components.radec, components.frame, centre.frame)
     mixture, basis = decompose(components.spectra, channels, workload.accuracy, components.smooth)
     shown = np.flatnonzero(mixture.any(axis=(0, 2)))
-    sources = Sources(-1, centre.lmn(radec) - [0, 0, 1], mixture[:, shown], _axes(components))
+    sources = Sources(-1, centre.lmn(radec) - [0, 0, 1], mixture[:, shown], _axes(components, centre))
     grid = replace(components.grid or facets.grid, centre=centre)
     patches = [
         patch
@@ -38,7 +38,8 @@ def arrange_sky(components: Components, facets: Facets, channels: np.ndarray, wo
     return Sky("".join(components.stokes[index] for index in shown), groups, basis, basis.bandwidth)
 
 
-def _axes(components: Components) -> np.ndarray | None:
+def _axes(components: Components, centre: Direction) -> np.ndarray | None:
+    """(component, 2, 3): each Gaussian's two axes, a FWHM long, in the l, m and n of `centre`."""
     if components.shapes is None:
         return None
     major, minor, angle = components.shapes.T
@@ -47,7 +48,11 @@ def _axes(components: Components) -> np.ndarray | None:
         [major * np.sin(angle), major * np.cos(angle), depths[0]],
         [minor * np.cos(angle), -minor * np.sin(angle), depths[1]],
     ]
-    return np.moveaxis(np.array(axes), -1, 0)
+    vectors, given = np.moveaxis(np.array(axes), -1, 0), components.shapes_centre
+    if given is None or given == centre:
+        return vectors
+    east_north_centre = convert_frame(given.radec([[1, 0], [0, 1], [0, 0]]), given.frame, centre.frame)
+    return vectors @ centre.lmn(east_north_centre)
 
 
 def _by_facet(sources: Sources, owners: np.ndarray, pixels: np.ndarray, facets: Facets) -> Iterator[Sources]:

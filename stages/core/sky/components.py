@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import ImageGrid
+from facetflow.stages.core.maths.geometry import Direction, ImageGrid, n_minus_one
+from facetflow.stages.core.maths.spectra import evaluate_spectra
 from facetflow.stages.core.products.model import Model
 
 
@@ -24,15 +26,26 @@ class Components:
     smooth: bool = True  # False if the spectra have kinks or steps, which must then be taken at every channel
     # (component, 2): how far the two axes, as FWHMs, reach along w; None if every Gaussian lies in the (l, m) plane.
     depths: np.ndarray | None = None
+    shapes_centre: Direction | None = None  # whose l, m and n the shapes refer to, if not the observation's
 
     def __len__(self) -> int:
         return len(self.radec)
 
     @classmethod
     def from_model(cls, model: Model) -> "Components":
-        centre = model.grid.centre
-        radec = centre.radec(np.stack(model.grid.lm(model.x, model.y), -1))
-        return cls(radec, centre.frame, model.stokes, model.at, grid=model.grid)
+        """The model's sources, or else its pixels. See "Gaussians" in docs/method.md."""
+        grid, sources = model.grid, model.components
+        l, m = grid.lm(sources.x, sources.y)
+        spectra = partial(evaluate_spectra, model.frequencies, sources.flux)
+        points = cls(grid.centre.radec(np.stack([l, m], -1)), grid.centre.frame, model.stokes, spectra, grid=grid)
+        if not sources.shapes[:, :2].any():
+            return points
+        shapes = sources.shapes * [grid.cell, grid.cell, 1]
+        major, minor, angle = shapes.T
+        # On the sphere, a step (dl, dm) changes n by -(l dl + m dm) / n.
+        steps = [major * (l * np.sin(angle) + m * np.cos(angle)), minor * (l * np.cos(angle) - m * np.sin(angle))]
+        depths = -np.transpose(steps / np.maximum(1 + n_minus_one(l, m), grid.cell))
+        return replace(points, shapes=shapes, depths=depths, shapes_centre=grid.centre)
 
     def select(self, chosen: np.ndarray) -> "Components":
         return replace(
