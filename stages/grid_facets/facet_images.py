@@ -14,6 +14,7 @@ from facetflow.stages.core.gridding.plan.tiling import facet_outlines, plan_tile
 from facetflow.stages.core.gridding.self_check import check_gridding, sample_baselines
 from facetflow.stages.core.products.images import FacetImages, Response, TileImage
 from facetflow.stages.core.runtime import log
+from facetflow.stages.grid_facets.margins import Margins
 
 
 def facet_images(
@@ -22,7 +23,8 @@ def facet_images(
     """The gridding happens while the product is written."""
     facets, bands = data.data.facets, data.bands
     workload = Workload.measure(data.chunks(), engine.accuracy, facets.grid)
-    outlines = facet_outlines(facets, facets.margin)
+    margins = Margins(facets, any(terms.factors for terms in data.data.jones))
+    outlines = facet_outlines(facets, margins.width or facets.margin, beyond_image=margins.width > 0)
     tiles = plan_tiles(outlines, facets.grid, workload, len(bands))
     groups = grouped(tiles)[shard::shards]
     response = Response(bands, *np.zeros((2, len(facets), len(bands.frequencies))))
@@ -32,11 +34,8 @@ def facet_images(
         np.add.at(response.weight[tile.facet], channels, weight)
         np.add.at(response.power[tile.facet], channels, power)
 
-    def masked(tile: Tile, image: np.ndarray) -> np.ndarray:
-        return np.multiply(image, facets.share(tile.facet, tile.box), out=image)
-
     one_per_facet = set({tile.facet: tile for tile in tiles}.values())
-    imager = Imager(engine, workload, stokes, data.weight_scale, add_sums, one_per_facet, masked)
+    imager = Imager(engine, workload, stokes, data.weight_scale, add_sums, one_per_facet, margins.mask)
     if self_check:
         check_gridding(imager, sample_baselines(data.chunks(values=True)), groups, outlines, facets.grid)
 
@@ -45,8 +44,9 @@ def facet_images(
             for tile, letter, pixels in imager.images(
                 partial(data.chunks, band, len(groups), values=True), groups, band, len(bands)
             ):
-                yield TileImage(tile.facet, band, letter, tile.box, pixels)
+                margin = margins.take_out(tile, pixels)
+                yield TileImage(tile.facet, band, letter, tile.box, pixels, margin)
         own = sum(len(group.members) for group in groups)
         log.note(tiles=len(tiles), samples_per_node=round(workload.samples * own / max(1, imager.nodes_gridded), 1))
 
-    return FacetImages(facets.grid, stokes, shard, shards, data.data.sparsify, images(), response)
+    return FacetImages(facets.grid, stokes, shard, shards, data.data.sparsify, images(), response, margins.width)

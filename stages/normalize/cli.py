@@ -21,6 +21,7 @@ def run(
     from facetflow.stages.core.products.images import Cube, FacetImages
     from facetflow.stages.core.products.matching import read_shards, require_facet_count, require_same_grid
     from facetflow.stages.normalize.coverage import report_coverage
+    from facetflow.stages.normalize.margins import FacetMargins
     from facetflow.stages.normalize.stitch import add_responses, stitch
 
     tessellation, shards = Facets.read(facets), read_shards(FacetImages, facet_images)
@@ -41,8 +42,10 @@ def run(
         )
     report_coverage(response, tessellation, first.sparsify)
     threads = min(limits.threads, 1 + max(0, limits.memory - memory_needed()) // BYTES_PER_THREAD)
-    pixels = stitch([tile for shard in shards for tile in shard.tiles], response, first.grid, first.stokes, threads)
-    Cube(first.grid, first.stokes, first.sparsify, response, pixels).write(output)
+    tiles = [tile for shard in shards for tile in shard.tiles]
+    pixels = stitch(tiles, response, first.grid, first.stokes, threads)
+    margins = FacetMargins(tiles, response, tessellation, first.stokes, first.margin_width)
+    Cube(first.grid, first.stokes, first.sparsify, response, pixels, margins).write(output)
 
 
 main = Stage("normalize", run)

@@ -35,8 +35,7 @@ def stitch_strip(tiles: Sequence[TileImage], divisors: np.ndarray, strip: Box) -
     """(y, x) float32: the sum of one plane's tiles, each over its facet's divisor. Where that is 0 it is left out."""
     pixels = np.zeros(strip.shape, np.float32)
     for tile in tiles:
-        if tile.box.y0 < strip.y1 and strip.y0 < tile.box.y1 and (divisor := divisors[tile.facet]) > 0:
-            common = tile.box & strip
+        if not (common := tile.box & strip).empty and (divisor := divisors[tile.facet]) > 0:
             pixels[common.within(strip)] += np.float32(1 / divisor) * tile.pixels[common.within(tile.box)]
     return pixels
 

@@ -75,3 +75,27 @@ class Facets(Product):
             for mask in (labels == facet, labels >= 0)
         )
         return np.divide(own, anyone, out=np.zeros_like(own), where=labels[box.within(outer)] >= 0)
+
+    def clear_of_horizon(self, pixels: int) -> bool:
+        """Whether the image, grown by so many pixels on each side, is all above the horizon."""
+        return bool(np.hypot(*self.grid.lm(-pixels, -pixels)) < 1)  # no corner is further from the centre
+
+    def margin_pixels(self, facet: int, box: Box, width: int) -> np.ndarray:
+        """(y, x) bool: the pixels that the facet does not own, but that lie within `width` in x and y of one it owns.
+
+        They are above the horizon. They may be beyond the edge of the image, if the horizon is clear of that.
+        """
+        labels = self.labels(outer := box.grown(width))
+        near = _any_in_window(_any_in_window(labels == facet, 2 * width + 1).T, 2 * width + 1).T
+        labels = labels[box.within(outer)]
+        near &= labels != facet
+        return near if self.clear_of_horizon(width) else near & (labels >= 0)
+
+
+def _any_in_window(flags: np.ndarray, length: int) -> np.ndarray:
+    """Row i is the `or` of rows i to i + length - 1. The window doubles at each step, so there are few steps."""
+    covered = 1
+    while covered < length:
+        step = min(covered, length - covered)
+        flags, covered = flags[:-step] | flags[step:], covered + step
+    return flags

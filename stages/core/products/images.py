@@ -1,6 +1,6 @@
 """Images inside a run: what the gridder gives, the stitched cube and the PSFs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,8 +53,9 @@ class TileImage:
     facet: int
     band: int
     stokes: str
-    box: Box
+    box: Box  # with margins it may pass the edge of the image
     pixels: Bulk  # (y, x) float32
+    margin: Bulk | None = None  # (pixel,) float32: the adjoint at the box's `Facets.margin_pixels`, row by row
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,20 @@ class FacetImages(Product):
     sparsify: int
     tiles: Iterable[TileImage]  # a list when read
     response: Response  # written after the tiles, which fill it in
+    margin_width: int = 0  # pixels by which each facet was imaged beyond those that it owns
+
+
+@dataclass(frozen=True)
+class Margin:
+    """A facet's own apparent image, continued over pixels that it does not own.
+
+    Gains jump at a facet's edge, so a source on the edge looks like the PSF only in this continuation.
+    """
+
+    facet: int
+    x: np.ndarray  # (pixel,) int32, sorted by y and then x; may be beyond the edge of the image, and so negative
+    y: np.ndarray  # (pixel,) int32
+    values: Bulk  # (band, stokes, pixel) float32, Jy/beam
 
 
 @dataclass(frozen=True)
@@ -83,6 +98,7 @@ class Cube(Product):
     sparsify: int
     response: Response
     pixels: Bulk  # (band, stokes, y, x) float32, Jy/beam
+    margins: Sequence[Margin] = ()  # in order of facet; none if facets are blended or have no Jones terms
 
 
 @dataclass(frozen=True)

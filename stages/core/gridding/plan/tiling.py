@@ -44,19 +44,26 @@ class Outline:
         return [part for part in parts if len(part.y)]
 
 
-def facet_outlines(facets: Facets, margin: int = 0) -> dict[int, Outline]:
-    """By facet, for those that own pixels, grown by `margin` but not beyond the image or the horizon."""
+def facet_outlines(facets: Facets, margin: int = 0, beyond_image: bool = False) -> dict[int, Outline]:
+    """By facet, for those that own pixels, grown by `margin` pixels but never beyond the horizon.
+
+    They end at the edge of the image, unless `beyond_image` is set and the horizon is clear of that edge.
+    """
     grid = facets.grid
+    beyond_image = beyond_image and facets.clear_of_horizon(margin)
+    bounds = grid.box.grown(margin) if beyond_image else grid.box
     sky_first, sky_last = _row_limits(facets.runs, 0, grid.height, grid.width)
     runs = facets.runs[np.argsort(facets.runs[:, 3], kind="stable")]
     outlines = {}
     for own in np.split(runs, np.flatnonzero(np.diff(runs[:, 3])) + 1):
-        y = np.arange(max(0, own[0, 0] - margin), min(grid.height, own[-1, 0] + margin + 1))
+        y = np.arange(max(bounds.y0, own[0, 0] - margin), min(bounds.y1, own[-1, 0] + margin + 1))
         first, last = _row_limits(own, y[0] - margin, len(y) + 2 * margin, grid.width + margin)
         window = np.lib.stride_tricks.sliding_window_view
-        first = np.maximum(window(first, 2 * margin + 1).min(axis=1) - margin, sky_first[y])
-        last = np.minimum(window(last, 2 * margin + 1).max(axis=1) + margin, sky_last[y])
-        outlines[int(own[0, 3])] = Outline(y, first, last).inside(grid.box)
+        first = window(first, 2 * margin + 1).min(axis=1) - margin
+        last = window(last, 2 * margin + 1).max(axis=1) + margin
+        if not beyond_image:
+            first, last = np.maximum(first, sky_first[y]), np.minimum(last, sky_last[y])
+        outlines[int(own[0, 3])] = Outline(y, first, last).inside(bounds)
     return outlines
 
 
