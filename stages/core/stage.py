@@ -24,7 +24,7 @@ from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import is_required, walk
 from facetflow.stages.core.parsing.quantities import parse_quantity
 from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError, InternalError
 from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.runtime.machine import memory_budget, peak_memory, usable_threads
 from facetflow.stages.core.version import VERSION
@@ -133,11 +133,15 @@ class Stage:
 
 
 def exit_status(program: str, action: Callable[[], object]) -> int:
-    """Run `action`. What the user can mend is printed as one message, with no traceback."""
+    """Run `action`. A failure that we foresee is printed as one message, with no traceback."""
     try:
         action()
     except InputError as error:
         message = str(error)
+    except InternalError as error:
+        message = (
+            f"{error}\nThis is a fault in facetflow {VERSION}, not in your input. Please report it, with this log."
+        )
     except MemoryError:
         message = "out of memory. Lower resources.memory to what the machine really has, or make a smaller image."
     except OSError as error:

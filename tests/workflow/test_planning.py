@@ -8,6 +8,8 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
+from facetflow.stages.core.runtime.errors import InternalError
+from facetflow.stages.core.stage import exit_status
 from facetflow.workflow.executables import IMAGING_STAGES
 from facetflow.workflow.planning.findings import Findings
 from facetflow.workflow.planning.grants import Machine, count_shards, grant_resources, memory_floor
@@ -76,3 +78,22 @@ def test_a_quiet_log_gets_a_line_with_the_progress(tmp_path, capsys):
         printed += capsys.readouterr().err
     display.close()
     assert "running P1: grid-facets, cycle 2 (40%, about" in printed
+
+
+def test_progress_never_runs_backwards(tmp_path):
+    job = Job("deconvolve", "", "deconvolve", tmp_path / "log", [])
+    seen = []
+    for text in ("", "progress 60%\n", "progress 60%\nprogress 10%\n", "progress 20%\n", "progress 70%\n"):
+        job.log.write_text(text)
+        seen.append(job.fraction())
+    assert seen == [None, 0.6, 0.6, 0.6, 0.7]
+
+
+def test_our_own_fault_is_told_as_ours(capsys):
+    def fail():
+        raise InternalError("the self-check failed.")
+
+    assert exit_status("facetflow-grid-facets", fail) == 1
+    first, second = capsys.readouterr().err.splitlines()
+    assert first == "facetflow-grid-facets: error: the self-check failed."
+    assert "not in your input" in second

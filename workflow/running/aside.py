@@ -8,7 +8,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any, Generic, TypeVar
 
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.errors import InputError, InternalError
 
 Result = TypeVar("Result")
 
@@ -43,7 +43,7 @@ class Aside(Generic[Result]):
         outcome: tuple[Any, Exception | None]
         try:
             outcome = work(), None
-        except (InputError, OSError, MemoryError) as error:
+        except (InputError, InternalError, OSError, MemoryError) as error:
             outcome = None, error
         except Exception:
             outcome = None, RuntimeError(f"{self._doing} failed:\n{traceback.format_exc()}")

@@ -25,6 +25,7 @@ class Job:
     outputs: list[Path]
     start: float = dataclasses.field(default_factory=time.monotonic)
     other_logs: list[Path] = dataclasses.field(default_factory=list)  # a scheduler's
+    furthest: float = 0.0
 
     @property
     def label(self) -> str:
@@ -35,9 +36,10 @@ class Job:
         return time.monotonic() - self.start
 
     def fraction(self) -> float | None:
-        """How far the stage says that it is."""
+        """The furthest that the stage has said it is. One that starts a second pass must not send its bar back."""
         reports = re.findall(r"^progress (\d+)%$", read_tail(self.log), re.MULTILINE)
-        return int(reports[-1]) / 100 if reports else None
+        self.furthest = max([self.furthest, *(int(report) / 100 for report in reports)])
+        return self.furthest or None
 
     def time_left(self, fraction: float | None) -> str:
         return f"about {duration(self.elapsed * (1 - fraction) / fraction)} left" if fraction and fraction < 1 else ""
