@@ -15,6 +15,7 @@ from facetflow.stages.core.gridding.self_check import check_gridding, sample_bas
 from facetflow.stages.core.products.images import FacetImages, Response, TileImage
 from facetflow.stages.core.runtime import log
 from facetflow.stages.grid_facets.margins import Margins
+from facetflow.stages.grid_facets.noise.estimate import visibility_noise
 
 
 def facet_images(
@@ -49,4 +50,5 @@ def facet_images(
         own = sum(len(group.members) for group in groups)
         log.note(tiles=len(tiles), samples_per_node=round(workload.samples * own / max(1, imager.nodes_gridded), 1))
 
-    return FacetImages(facets.grid, stokes, shard, shards, data.data.sparsify, images(), response, margins.width)
+    noise = visibility_noise(data, stokes) if shard == 0 else None
+    return FacetImages(facets.grid, stokes, shard, shards, data.data.sparsify, images(), response, margins.width, noise)

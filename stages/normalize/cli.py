@@ -22,6 +22,7 @@ def run(
     from facetflow.stages.core.products.matching import read_shards, require_facet_count, require_same_grid
     from facetflow.stages.normalize.coverage import report_coverage
     from facetflow.stages.normalize.margins import FacetMargins
+    from facetflow.stages.normalize.noise import image_noise
     from facetflow.stages.normalize.stitch import add_responses, stitch
 
     tessellation, shards = Facets.read(facets), read_shards(FacetImages, facet_images)
@@ -45,7 +46,8 @@ def run(
     tiles = [tile for shard in shards for tile in shard.tiles]
     pixels = stitch(tiles, response, first.grid, first.stokes, threads)
     margins = FacetMargins(tiles, response, tessellation, first.stokes, first.margin_width)
-    Cube(first.grid, first.stokes, first.sparsify, response, pixels, margins).write(output)
+    noise = next((image_noise(shard.noise, response) for shard in shards if shard.noise), None)
+    Cube(first.grid, first.stokes, first.sparsify, response, pixels, margins, noise).write(output)
 
 
 main = Stage("normalize", run)

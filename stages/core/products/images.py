@@ -59,6 +59,15 @@ class TileImage:
 
 
 @dataclass(frozen=True)
+class VisibilityNoise:
+    """<w s^2>: the weighted mean of imaging weight times variance. Over sum(w), it is the variance of the image."""
+
+    in_band: np.ndarray  # (stokes, band)
+    in_wide: np.ndarray  # (stokes, band) the same, but allowing also for noise that is correlated from band to band
+    chi_squared: np.ndarray  # (stokes,) as in Noise
+
+
+@dataclass(frozen=True)
 class FacetImages(Product):
     """One shard's tiles. The images of all shards add, and so do their responses."""
 
@@ -72,6 +81,7 @@ class FacetImages(Product):
     tiles: Iterable[TileImage]  # a list when read
     response: Response  # written after the tiles, which fill it in
     margin_width: int = 0  # pixels by which each facet was imaged beyond those that it owns
+    noise: VisibilityNoise | None = None  # shard 0 only
 
 
 @dataclass(frozen=True)
@@ -88,6 +98,15 @@ class Margin:
 
 
 @dataclass(frozen=True)
+class Noise:
+    """The thermal noise, measured on the visibilities. It is that of this cube, and so higher if it is sparsified."""
+
+    thermal: np.ndarray  # (stokes, band) float64: the rms of each band of the apparent image, Jy/beam; 0 with no data
+    wide: np.ndarray  # (stokes,) the rms of the wide-band image
+    chi_squared: np.ndarray  # (stokes,) reduced, of the gridded visibilities against that noise; 1 for a perfect model
+
+
+@dataclass(frozen=True)
 class Cube(Product):
     """The apparent dirty or residual image. Pixels with no data are 0."""
 
@@ -99,6 +118,7 @@ class Cube(Product):
     response: Response
     pixels: Bulk  # (band, stokes, y, x) float32, Jy/beam
     margins: Sequence[Margin] = ()  # in order of facet; none if facets are blended or have no Jones terms
+    noise: Noise | None = None  # none if the visibilities give no estimate
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ BlockKey = tuple[int, int]  # the set's position in the run, and the block's in 
 _THINNED_DUMPS = 16  # sparsification keeps or drops this many at a time, so that they can still be averaged
 _FEWEST_TASKS, _SMALLEST_TASK = 128, 1 << 17
 _OTHER_RUN = "Give the files of one run, in the same order, or make the older ones again."
+_OTHER_RESIDUALS = f"The residuals were made from other visibility files than those given. {_OTHER_RUN}"
 
 
 class Dataset:
@@ -101,6 +102,13 @@ class Dataset:
             self._kept[key] = np.packbits(_is_kept(self.blocks[key], self.sparsify))
         return np.flatnonzero(np.unpackbits(self._kept[key]).view(bool))
 
+    def row_count(self, key: BlockKey) -> int:
+        """Of the rows that sparsification leaves."""
+        return self.blocks[key].time.shape[0] if self.sparsify == 1 else len(self.kept_rows(key))
+
+    def frequencies_of(self, key: BlockKey) -> np.ndarray:
+        return self._window(key)[0]
+
     def _window(self, key: BlockKey) -> tuple[np.ndarray, np.ndarray]:
         window = self.observations[key[0]].windows[self.blocks[key].window]
         return window.frequencies, window.widths
@@ -118,6 +126,7 @@ class WeightedDataset:
         self.weight_scale = TOTAL_WEIGHT / float(self.bands.weights.sum())
         self._weights = {(block.ms, block.block): block.weight for block in product.blocks}
         self._usable: dict[BlockKey, np.ndarray] = {}
+        self._cross_hands: dict[int, bool] = {}  # by set: whether the image depends on them
         self._residuals = _read_residuals(residuals, data)
         for observation in data.observations:
             if observation.windows and not set(stokes) <= set(observation.stokes):
@@ -130,9 +139,9 @@ class WeightedDataset:
         """None is empty. Those of one band are for gridding, by so many groups; those of all bands are for planning."""
         samples = self.data.task_samples(BLOCK_SAMPLES, groups) if groups else 2 * BLOCK_SAMPLES
         wanted = range(len(self.bands)) if band is None else [band]
-        keys = [key for key in self.data.blocks if np.isin(self._channel_bands(key), wanted).any()]
+        keys = [key for key in self.data.blocks if np.isin(self.channel_bands(key), wanted).any()]
         for key, following in zip(keys, [*keys[1:], None]):
-            whole, in_band = self.block(key, values), self._channel_bands(key)
+            whole, in_band = self.block(key, values), self.channel_bands(key)
             if following and groups and self.data.sparsify == 1:
                 self._prefetch(following, "".join(whole.values))
             for channels in (np.flatnonzero(in_band == number) for number in wanted):
@@ -140,23 +149,48 @@ class WeightedDataset:
                     part = whole.channels(chosen)
                     yield from filter(lambda piece: piece.samples, map(part.rows, part.row_ranges(samples)))
 
-    def _channel_bands(self, key: BlockKey) -> np.ndarray:
-        window = self.data.observations[key[0]].windows[self.data.blocks[key].window]
-        return self.bands.band[np.searchsorted(self.bands.frequencies, window.frequencies)]
+    def channel_bands(self, key: BlockKey) -> np.ndarray:
+        return self.bands.band[np.searchsorted(self.bands.frequencies, self.data.frequencies_of(key))]
+
+    def samples(self, key: BlockKey, rows: np.ndarray, channels: np.ndarray, stokes: str) -> dict[str, np.ndarray]:
+        """A few samples of a block, with no more of it read. The indices broadcast, and count only the rows kept.
+
+        Gives `time`, `antenna1`, `antenna2`, the `natural` and `imaging` weights, and the values by Stokes letter.
+        """
+        block, residuals = self.data.blocks[key], self._residuals.get(key, {})
+        assert block.weight is not None  # weigh refuses a file of coordinates alone
+        stored = self.data.kept_rows(key)[rows] if self.data.sparsify > 1 else rows
+        flat = stored * block.weight.shape[1] + channels
+        natural = block.weight[...].take(flat)
+        imaging = self._weights[key][...].take(flat) if key in self._weights else natural
+        if block.cross_flags is not None and self._uses_cross_hands(key):
+            imaging = np.where(block.cross_flags[...].take(flat), np.float32(0), imaging)
+        samples = {name: getattr(block, name)[stored] for name in ("time", "antenna1", "antenna2")}
+        for letter in stokes:
+            if letter in residuals and residuals[letter].shape != (self.data.row_count(key), block.weight.shape[1]):
+                raise InputError(_OTHER_RESIDUALS)
+            values = residuals[letter][rows, channels] if letter in residuals else block.values[letter][...].take(flat)
+            samples[letter] = values
+        return samples | {"natural": natural, "imaging": imaging}
+
+    def _uses_cross_hands(self, key: BlockKey) -> bool:
+        if key[0] not in self._cross_hands:
+            chunk = self.data.chunk(key)
+            self._cross_hands[key[0]] = not set(PAULI_ORDER[chunk.feeds][2:]).isdisjoint(chunk.coupled(self._stokes))
+        return self._cross_hands[key[0]]
 
     def block(self, key: BlockKey, values: bool = False) -> Chunk:
         """With all its channels, and so too wide for the inner loops."""
         block = self.data.blocks[key]
         chunk = self.data.chunk(key, self._weights.get(key, block.weight), self._stokes if values else "")
-        cross_hands = set(PAULI_ORDER[chunk.feeds][2:])
-        if block.cross_flags is not None and cross_hands & set(chunk.coupled(self._stokes)):
+        if block.cross_flags is not None and self._uses_cross_hands(key):
             rows = self.data.kept_rows(key) if self.data.sparsify > 1 else ...
             chunk = replace(chunk, weight=np.where(block.cross_flags[rows], np.float32(0), chunk.weight))
         if key not in self._usable:  # long baselines that the cell cannot resolve would otherwise set the w range
             self._usable[key] = chunk.usable & (key not in self._weights or chunk.weight.max(axis=1) > 0)
         residuals = {seen: array[...] for seen, array in self._residuals.get(key, {}).items() if seen in chunk.values}
         if any(array.shape != chunk.weight.shape for array in residuals.values()):
-            raise InputError(f"The residuals were made from other visibility files than those given. {_OTHER_RUN}")
+            raise InputError(_OTHER_RESIDUALS)
         return replace(chunk, usable=self._usable[key], values=chunk.values | residuals)
 
     def _prefetch(self, key: BlockKey, letters: str) -> None:

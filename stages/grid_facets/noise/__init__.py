@@ -1,0 +1,1 @@
+"""The thermal noise of the image, from a sample of the visibilities."""
