@@ -53,10 +53,12 @@ def read_inputs(
         return _initial_model(Path(str(options.initial_model)), empty, facets, jones_paths)
 
     allowed = None
-    if options.mask_file:
-        from facetflow.stages.deconvolve.fits_mask import read_fits_mask
+    if options.mask_files and not options.masks_automatically:
+        from facetflow.stages.deconvolve.user_mask import read_user_mask
 
-        allowed = read_fits_mask(Path(options.mask_file), cube.grid)
+        allowed = read_user_mask(options.mask_files, cube.grid)
+    elif options.mask_files:
+        raise InputError("deconvolve.mask: this minor cycle takes files or auto, but not both. Keep one.")
     return Inputs(cube, cube_path, optics, previous, allowed, recall, initial_model)
 
 

@@ -30,18 +30,51 @@ def _parse_threshold(value: Any) -> Threshold:
     return Threshold(_FLUX.parse(value), False)
 
 
-_THRESHOLD = kinds.Kind(
+def _parse_thresholds(value: Any) -> Threshold | tuple[Threshold, ...]:
+    levels = sorted(_LEVELS.parse(value), key=lambda level: level.in_sigma)
+    if len(levels) != 1 and [level.in_sigma for level in levels] != [False, True]:
+        raise ValueError("a list must hold one flux and one multiple of the noise, as in [5mJy, 3sigma]")
+    return levels[0] if len(levels) == 1 else tuple(levels)
+
+
+def _parse_masks(value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, list | tuple) and None in value:
+        raise ValueError("an entry of the list is empty")
+    masks = tuple(dict.fromkeys(_MASKS.parse(value)))
+    if not masks:
+        raise ValueError("the list is empty; write none to clean everywhere")
+    if "none" in masks and len(masks) > 1:
+        raise ValueError("none means no mask at all, and cannot stand with others")
+    return masks[0] if len(masks) == 1 else masks
+
+
+_LEVEL = kinds.Kind(
     "flux, or multiple of the noise",
     {"type": ["string", "number"]},
     _parse_threshold,
     lambda threshold: f"{threshold.value!r}{'sigma' if threshold.in_sigma else 'Jy'}",
 )
+_LEVELS = kinds.list_of(_LEVEL)
+_THRESHOLD = kinds.Kind(
+    "flux, multiple of the noise, or a list of one of each",
+    _LEVELS.schema,
+    _parse_thresholds,
+    lambda value: (_LEVELS if isinstance(value, tuple) else _LEVEL).dump(value),
+)
 _MASK_WORDS = ("auto", "none")
-_PATH = kinds.text("auto, none or a FITS file")
+_PATH = kinds.text("auto, none, a FITS file or a DS9 region file")
+_MASKS = kinds.list_of(
+    kinds.Kind(
+        _PATH.description,
+        _PATH.schema,
+        lambda value: word if (word := str(value).strip().lower()) in _MASK_WORDS else _PATH.parse(value),
+    )
+)
 _MASK = kinds.Kind(
-    _PATH.description,
-    _PATH.schema,
-    lambda value: word if (word := str(value).strip().lower()) in _MASK_WORDS else _PATH.parse(value),
+    f"{_PATH.description}; or a list of files and auto",
+    _MASKS.schema,
+    _parse_masks,
+    lambda value: list(value) if isinstance(value, tuple) else value,
 )
 
 
@@ -49,14 +82,18 @@ _MASK = kinds.Kind(
 class DeconvolveOptions:
     algorithm: str = option(kinds.choice("hmp", "ssd", "hogbom"), "hmp", "Minor cycle.")
     max_cycles: int = option(kinds.integer(0, 1000), 20, "Most major cycles. 0: dirty image and PSF only.")
-    threshold: Threshold | None = option(
+    threshold: Threshold | tuple[Threshold, ...] | None = option(
         kinds.optional(_THRESHOLD),
         "auto",
         "Apparent level at which to stop, such as 5mJy, or 3sigma of the local noise. "
+        "Of both, as in [5mJy, 3sigma], the higher holds. "
         "auto: 3sigma, but no deeper than the gridder's accuracy allows.",
     )
-    mask: str = option(
-        _MASK, "auto", "Where to clean. auto: round significant peaks. In a FITS file, non-zero pixels may be cleaned."
+    mask: str | tuple[str, ...] = option(
+        _MASK,
+        "auto",
+        "Where to clean. auto: round significant peaks. A file: in a FITS image's non-zero pixels, or inside DS9 "
+        "regions. A list, such as [auto, galaxy.reg]: wherever any of them allows.",
     )
     mask_threshold: float = option(kinds.number(1, 1000), 5, "Local sigmas at which a peak enters the automatic mask.")
     initial_model: str | None = option(
@@ -96,5 +133,27 @@ class DeconvolveOptions:
     seed: int = option(kinds.integer(0, 2**32), 0, "ssd with ga: seed of the random numbers.")
 
     @property
+    def mask_files(self) -> tuple[str, ...]:
+        return tuple(mask for mask in _as_tuple(self.mask) if mask not in _MASK_WORDS)
+
+    @property
     def mask_file(self) -> str | None:
-        return None if self.mask in _MASK_WORDS else self.mask
+        return next(iter(self.mask_files), None)
+
+    @property
+    def masks_automatically(self) -> bool:
+        """If so, the files add to the automatic mask. If not, cleaning keeps to them, or with none goes anywhere."""
+        return "auto" in _as_tuple(self.mask)
+
+    @property
+    def threshold_jy(self) -> float | None:
+        return next((level.value for level in _as_tuple(self.threshold) if not level.in_sigma), None)
+
+    @property
+    def threshold_sigma(self) -> float | None:
+        """None, as is `threshold_jy`, if the threshold is automatic."""
+        return next((level.value for level in _as_tuple(self.threshold) if level.in_sigma), None)
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return () if value is None else value if isinstance(value, tuple) else (value,)

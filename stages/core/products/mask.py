@@ -1,5 +1,6 @@
 """The pixels in which deconvolution was allowed to look for sources."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,31 @@ class Mask(Product):
             row, x = np.divmod(np.flatnonzero(edges), grid.width + 1)
             runs.append(np.stack([rows[row[::2]], x[::2], x[1::2]], 1).astype(np.int32))
         return cls(grid, np.concatenate(runs))
+
+    @classmethod
+    def from_box(cls, grid: ImageGrid, box: Box, inside: np.ndarray) -> "Mask":
+        """From a boolean image, (y, x), of a box that lies on the grid."""
+        row, x = np.nonzero(np.diff(inside, axis=1, prepend=False, append=False))
+        return cls(grid, np.stack([box.y0 + row[::2], box.x0 + x[::2], box.x0 + x[1::2]], 1).astype(np.int32))
+
+    @classmethod
+    def union(cls, grid: ImageGrid, masks: Sequence["Mask"], without: Sequence["Mask"] = ()) -> "Mask":
+        """The pixels that are in any of `masks` and in none of `without`."""
+        stride = grid.width + 1
+
+        def ends(parts: Sequence[Mask]) -> np.ndarray:
+            """(2, run): where runs start and stop, counted along the rows, each sorted."""
+            runs = np.concatenate([part.runs for part in (cls.empty(grid), *parts)]).astype(np.int64)
+            return np.sort(runs[:, 0] * stride + runs[:, 1:].T)
+
+        added, removed = ends(masks), ends(without)
+        places = np.union1d(added, removed)
+        in_added, in_removed = (
+            np.searchsorted(starts, places, "right") > np.searchsorted(stops, places, "right")
+            for starts, stops in (added, removed)
+        )
+        y, x = np.divmod(places[np.diff(in_added & ~in_removed, prepend=False)], stride)
+        return cls(grid, np.stack([y[::2], x[::2], x[1::2]], 1).astype(np.int32))
 
     def pixels(self, box: Box) -> np.ndarray:
         """(y, x) bool for a box."""

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.options.deconvolve import DeconvolveOptions, Threshold
+from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.runtime import log
 from facetflow.stages.deconvolve.control.residual_stats import Survey
 from facetflow.stages.deconvolve.field import Levels
 
-_AUTOMATIC = Threshold(3, in_sigma=True)
+_AUTOMATIC_SIGMAS = 3
 _ROUNDING = 1e-7  # of the dirty peak: what single precision can hold
 _ACCURACY_SHARE = 0.1  # errors of the visibilities average down in the image by at least this
 _DEEPEST = 1.5  # sigmas; deeper, the automatic mask would creep across the noise from cycle to cycle
@@ -43,9 +43,9 @@ class Goal:
 
 
 def threshold_at(noise: np.ndarray, options: DeconvolveOptions, accuracy: float, dirty_peak: float) -> np.ndarray:
-    given = options.threshold or _AUTOMATIC
+    sigmas = (options.threshold_sigma or 0) if options.threshold else _AUTOMATIC_SIGMAS
     floor = dirty_peak * (_ROUNDING if options.threshold else _ACCURACY_SHARE * accuracy)
-    return np.maximum(given.value * (noise if given.in_sigma else np.ones_like(noise)), floor).astype(np.float32)
+    return np.maximum(sigmas * noise, max(options.threshold_jy or 0, floor)).astype(np.float32)
 
 
 def goal_of(survey: Survey, options: DeconvolveOptions, accuracy: float, dirty_peak: float, thinned: bool) -> Goal:

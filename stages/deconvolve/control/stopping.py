@@ -122,7 +122,7 @@ def _may_be_confused(history: Sequence[Cycle], options: DeconvolveOptions) -> bo
         len(history) > 1 and history[-2].action == "tried" and now.peak < options.mask_threshold * now.noise
     )
     nothing_found = not now.components or still_confused
-    if options.threshold is None or options.threshold.in_sigma:
+    if options.threshold is None or options.threshold_sigma is not None:
         return nothing_found
     return now.peak > (1.5 if nothing_found else 3) * now.threshold
 
