@@ -30,7 +30,7 @@ def run(
     antennas: Annotated[int | None, "Number of antennas."] = None,
     channels: Annotated[int | None, "Number of channels across the same band."] = None,
     directions: Annotated[int | None, "Directions that have gains of their own; 0 for no gains."] = None,
-    sources: Annotated[int | None, "Number of sources."] = None,
+    sources: Annotated[int | None, "Number of sources; in a crowded sky, of the compact ones."] = None,
     noise: Annotated[float | None, "Noise in Jy of the real and imaginary parts of each correlation."] = None,
     smearing: Annotated[bool, "Average each sample over its dump and channel."] = False,
     flat: Annotated[bool, "Give every source a flat spectrum."] = False,

@@ -25,6 +25,7 @@ from facetflow.stages.simulate.sky import Sky, draw_sky, write_source_list, writ
 from facetflow.stages.simulate.writer import Chunk, Setup, channel_widths, write_ms
 
 _CHUNK_SAMPLES = 1 << 19
+_INTERFERENCE_JY = 1000  # in flagged samples, so that an imager that used them would show it
 _MARKER = ".facetflow-simulation"  # in a folder whose files may be replaced
 _CORRELATIONS = {"stations": ("XX", "XY", "YX", "YY"), "dishes": ("RR", "RL", "LR", "LL")}
 
@@ -157,7 +158,17 @@ class _Observer:
             data = np.zeros((*stokes_i.shape, 4), np.complex64)
         data[..., 0] += stokes_i
         data[..., 3] += stokes_i
-        return Chunk(rows, data, scan=scan)
+        if not preset.flagged:
+            return Chunk(rows, data, scan=scan)
+        flags = self._flags(number, rows)
+        data[flags] += _INTERFERENCE_JY
+        return Chunk(rows, data, flag=flags[..., None], scan=scan)
+
+    def _flags(self, number: int, rows: Rows) -> np.ndarray:
+        """(row, chan): half are whole rows, and half are single channels of an integration on every baseline."""
+        rng, share = np.random.default_rng([self.seed, 3, number]), self.preset.flagged / 2
+        times, dump = np.unique(rows.time, return_inverse=True)
+        return (rng.random((len(rows), 1)) < share) | (rng.random((len(times), len(self.frequencies))) < share)[dump]
 
     def _stokes_i(self, rows: Rows, sweep: np.ndarray) -> np.ndarray:
         sky, preset, frequencies = self.sky, self.preset, self.frequencies

@@ -16,11 +16,12 @@ class Preset:
     dumps_per_scan: int
     scans: int
     span_h: float
-    # The image of the config. Point sources lie on its pixels.
+    # The image of the config. Point sources lie on its pixels, unless the sky is crowded.
     size: int
     cell_arcsec: float
     bands: int
-    # The sky: `points` of `flux_range_jy`, the `paper`'s points (Sect. 6), or `diffuse` Gaussians of 10 Jy in all.
+    # The sky: `points` of `flux_range_jy`, the `paper`'s points (Sect. 6), `diffuse` Gaussians of 10 Jy in all, or
+    # `crowded`: compact sources with power-law counts over `flux_range_jy`, a radio galaxy and a faint halo.
     sources: int
     sky: str = "points"
     flux_range_jy: tuple[float, float] = (0.03, 5.0)
@@ -40,6 +41,7 @@ class Preset:
     facet_grid: int = 0  # for the config; 0 leaves it automatic
     ra_deg: float = 150.0
     dec_deg: float = 50.0
+    flagged: float = 0.0  # about this share of the samples is flagged, and holds interference
 
 
 _SMALL = Preset("stations", 25, 3200, (120, 168), 24, 30, 24, 8, 8, 1024, 16, 3, 30, directions=7, threshold_jy=1e-3)
@@ -56,6 +58,14 @@ _LBA = replace(
     beam_deg=5.77 * 60 / 50,
     threshold_jy=0.5,
 )
+# In each crowded preset the faintest flux is about 0.7 times the noise of the image.
+_CROWDED = replace(
+    Preset("stations", 30, 3000, (120, 168), 16, 300, 12, 8, 8, 512, 20, 3, 300, "crowded", (2.5e-4, 2.0)),
+    directions=5,
+    solution_dumps=1,
+    noise_jy=0.25,
+    flagged=0.05,
+)
 
 PRESETS = {
     "tiny": Preset("stations", 12, 1500, (130, 170), 8, 120, 4, 8, 8, 128, 45, 2, 5, "points", (0.5, 3), directions=3),
@@ -63,6 +73,30 @@ PRESETS = {
         Preset("stations", 24, 3000, (120, 168), 16, 60, 12, 8, 8, 512, 20, 3, 25),
         directions=5,
         noise_jy=0.2,
+    ),
+    "crowded": _CROWDED,
+    "crowded-small": replace(
+        _CROWDED,
+        antennas=24,
+        dump_s=450,
+        dumps_per_scan=8,
+        size=256,
+        sources=80,
+        flux_range_jy=(4e-4, 2.0),
+        directions=3,
+    ),
+    "crowded-large": replace(
+        _CROWDED,
+        antennas=44,
+        radius_m=12_000,
+        dump_s=225,
+        dumps_per_scan=16,
+        size=2048,
+        cell_arcsec=5,
+        bands=4,
+        sources=2000,
+        flux_range_jy=(1.6e-4, 2.0),
+        directions=12,
     ),
     "small": _SMALL,
     "survey": replace(

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import ImageGrid
+from facetflow.stages.core.maths.geometry import ImageGrid, n_minus_one
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import write_text
+from facetflow.stages.simulate.crowded import crowded_sky
 from facetflow.stages.simulate.presets import Preset
 
 _TRIES = 2000  # for each position
@@ -26,10 +27,11 @@ class Sky:
     direction: np.ndarray  # whose gains each source has
     direction_lm: np.ndarray  # (direction, 2)
     reference_hz: float
+    kind: np.ndarray  # point or resolved; in a crowded sky also double, galaxy or halo, for a part of one
 
 
 def draw_sky(preset: Preset, grid: ImageGrid, rng: np.random.Generator) -> Sky:
-    """Points lie on pixels, away from each other and from the borders between directions."""
+    """Unless the sky is crowded, points lie on pixels, away from each other and from the borders between directions."""
     half_side = min(0.45 * preset.size * grid.cell, 0.6)
     # With a beam, the field ends a little beyond its half-power radius.
     reach = 0.62 * math.radians(preset.beam_deg) or math.inf
@@ -50,6 +52,9 @@ def draw_sky(preset: Preset, grid: ImageGrid, rng: np.random.Generator) -> Sky:
         return placed
 
     directions = scatter(preset.directions, 0.55 * math.sqrt(area / max(1, preset.directions)), np.zeros((0, 2)))
+    reference_hz = 0.5e6 * sum(preset.frequency_range_mhz)
+    if preset.sky == "crowded":
+        return _crowded(preset, grid.cell, directions, reference_hz, rng)
     count, shapes = preset.sources, np.zeros((preset.sources, 3))
     alpha = rng.uniform(-1, 1, count)
     if preset.sky == "diffuse":
@@ -64,7 +69,21 @@ def draw_sky(preset: Preset, grid: ImageGrid, rng: np.random.Generator) -> Sky:
         lm[[0, off_axis]], flux[0] = lm[[off_axis, 0]], preset.bright_jy
     direction = np.square(lm[:, None] - directions).sum(-1).argmin(1) if preset.directions else np.zeros(count, int)
     alpha = np.zeros(count) if preset.flat_spectra else alpha
-    return Sky(lm, flux, alpha, shapes, direction, directions, 0.5e6 * sum(preset.frequency_range_mhz))
+    return Sky(
+        lm, flux, alpha, shapes, direction, directions, reference_hz, np.where(shapes[:, 0], "resolved", "point")
+    )
+
+
+def _crowded(preset: Preset, cell: float, directions: np.ndarray, reference_hz: float, rng: np.random.Generator) -> Sky:
+    parts = crowded_sky(preset, directions @ [1j, 1] / cell, rng)
+    lm = cell * np.array([(part.place.imag, part.place.real) for part in parts])
+    flux, alpha = np.array([(part.flux, 0 if preset.flat_spectra else part.alpha) for part in parts]).T
+    shapes = np.array([(cell * part.major, cell * part.minor, part.angle) for part in parts])
+    direction = np.zeros(len(parts), int)
+    if preset.directions:  # facets own whole pixels, so a source has the gains of its pixel
+        pixels, centres = (np.column_stack([at, n_minus_one(*at.T)]) for at in (np.rint(lm / cell) * cell, directions))
+        direction = np.square(pixels[:, None] - centres).sum(-1).argmin(1)
+    return Sky(lm, flux, alpha, shapes, direction, directions, reference_hz, np.array([part.kind for part in parts]))
 
 
 def _spiral_galaxy(count: int, side: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -105,6 +124,7 @@ def write_truth(path: Path, sky: Sky, grid: ImageGrid, preset: Preset, seed: int
         "flux": sky.flux,
         "alpha": sky.alpha,
         "shapes_rad": sky.shapes,
+        "kind": sky.kind,
         "direction": sky.direction,
         "direction_radec_deg": np.degrees(grid.centre.radec(sky.direction_lm)),
     }
