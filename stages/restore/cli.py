@@ -22,15 +22,17 @@ def run(
     facets: Annotated[Path, "The output of tessellate."],
     jones: Annotated[list[Path], "The output of compute-jones for each Measurement Set."],
     visibilities: Annotated[Path | None, "The first output of ingest, for the names and date in headers."] = None,
-    output: Annotated[Path, "Folder for images/, model.h5 and sources.txt. Those of an earlier run are removed."],
+    output: Annotated[Path, "Folder for images/, model.h5 and the source lists. An earlier run's are removed."],
     restore: RestoreOptions,
     limits: Limits,
 ) -> None:
-    """Write a run's FITS images, its model as the true sky, and its source list."""
+    """Write a run's FITS images, its model as the true sky, and its source lists."""
     from facetflow.stages.restore import files
     from facetflow.stages.restore.deliver import deliver_view
     from facetflow.stages.restore.inputs import read_deconvolution, read_imaging
-    from facetflow.stages.restore.source_list import write_source_list
+    from facetflow.stages.restore.sky.apparent import apparent_sky
+    from facetflow.stages.restore.sky.model_file import write_model
+    from facetflow.stages.restore.sky.source_list import APPARENT_TOLERANCE, write_source_list
     from facetflow.stages.restore.views import band_views, wide_view
 
     imaging, deconvolution = read_imaging(facets, dirty, psfs, jones, visibilities), None
@@ -42,7 +44,7 @@ def run(
         deconvolution = read_deconvolution(model, residual, mask, verdict, dirty, imaging)
     response, stokes = imaging.dirty.response, len(imaging.dirty.stokes)
     views = [wide_view(response), *(band_views(response) if restore.bands else [])]
-    spare = limits.memory - memory_needed(stokes, 1, len(deconvolution.sky.x) if deconvolution else 0)
+    spare = limits.memory - memory_needed(stokes, 1, len(deconvolution.sky.components) if deconvolution else 0)
     threads = min(limits.threads, 1 + max(0, spare) // bytes_per_thread(stokes))
     progress, written = log.Progress(), []
 
@@ -55,9 +57,12 @@ def run(
             output / "images", view, imaging, deconvolution, restore, threads, partial(advance, done)
         )
     if deconvolution:
-        deconvolution.sky.write(output / files.MODEL)
-        write_source_list(output / files.SOURCE_LIST, deconvolution.sky, imaging.facets, views[0].frequency)
-        written += [output / files.MODEL, output / files.SOURCE_LIST]
+        sky, frequency = deconvolution.sky, views[0].frequency
+        write_model(output / files.MODEL, sky, deconvolution.picture, imaging.facets, threads)
+        write_source_list(output / files.SOURCE_LIST, sky, imaging.facets, frequency)
+        apparent = apparent_sky(sky, response, imaging.facets, imaging.beam)
+        write_source_list(output / files.APPARENT_LIST, apparent, imaging.facets, frequency, APPARENT_TOLERANCE)
+        written += [output / name for name in (files.MODEL, files.SOURCE_LIST, files.APPARENT_LIST)]
     log.note(files=[str(path.relative_to(output)) for path in written])
 
 

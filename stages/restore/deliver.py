@@ -21,8 +21,8 @@ from facetflow.stages.restore.needs import LARGEST_STRIP_PIXELS, STRIP_PIXELS
 from facetflow.stages.restore.norm import Norm
 from facetflow.stages.restore.planes import Deconvolved, Planes
 from facetflow.stages.restore.psf import central_psf, warn_of_poor_fit, warn_of_unlike_areas
-from facetflow.stages.restore.sky import SkyImages, apparent_flux
-from facetflow.stages.restore.spectral_index import IndexEstimator
+from facetflow.stages.restore.sky.apparent import flux_in_view
+from facetflow.stages.restore.sky.images import IndexLimits, SkyImages
 from facetflow.stages.restore.views import View
 
 
@@ -50,11 +50,9 @@ def deliver_view(
     headers, deconvolved = dirty_headers(base, fitted, psf.box & grid.box), None
     pixels = max(STRIP_PIXELS * (4 if imaging.beam else 1), 8 * facets.margin * grid.width)
     if deconvolution:
-        stamp = restoring.stamp(grid.cell, max(grid.shape))
-        sky = _sky_images(view, imaging, deconvolution, norm, stamp)
+        sky = _sky_images(view, imaging, deconvolution, norm, restoring, options)
         deconvolved = Deconvolved(deconvolution.residual, sky, deconvolution.mask)
-        headers |= deconvolved_headers(base, fitted, restoring)
-        pixels = max(pixels, 2 * len(stamp) * grid.width)
+        headers |= deconvolved_headers(base, fitted, restoring, deconvolution.sky.sources is not None)
     planes = Planes(view, facets, norm, dirty, psf, deconvolved)
     strips = grid.strips(min(pixels, LARGEST_STRIP_PIXELS))
     paths = {name: folder / view.folder / f"{name}.fits" for name in headers}
@@ -70,16 +68,15 @@ def deliver_view(
     return list(paths.values())
 
 
-def _sky_images(view: View, imaging: Imaging, deconvolution: Deconvolution, norm: Norm, stamp: np.ndarray) -> SkyImages:
-    sky, response = deconvolution.sky, imaging.dirty.response
-    bands = response.bands
-    weak = norm.weak_points(sky.x, sky.y)
-    fitted = imaging.beam.to_facets(replace(sky, x=sky.x[weak], y=sky.y[weak], flux=sky.flux[weak]))
-    weak_flux = apparent_flux(fitted, view, response, imaging.facets)
-    band_power = response.power.sum(0) @ bands.membership
-    has_index = "I" in sky.stokes and np.count_nonzero(band_power) > 1
-    estimator = IndexEstimator(bands.centres, band_power) if has_index else None
-    return SkyImages(sky, weak, weak_flux, view.frequency, estimator, stamp, deconvolution.threshold)
+def _sky_images(
+    view: View, imaging: Imaging, deconvolution: Deconvolution, norm: Norm, beam: RestoringBeam, options: RestoreOptions
+) -> SkyImages:
+    sky, sources = deconvolution.sky, deconvolution.sky.components
+    weak = norm.weak_points(sources.x, sources.y)
+    fitted = imaging.beam.to_facets(sky.with_sources(sources.select(weak)))
+    weak_flux = flux_in_view(fitted, view, imaging.dirty.response, imaging.facets)
+    limits = IndexLimits(deconvolution.threshold, options.max_alpha_error)
+    return SkyImages(sky, deconvolution.picture, weak, weak_flux, view.frequency, beam, deconvolution.estimator, limits)
 
 
 def _explained(header: Header) -> Header:

@@ -16,6 +16,8 @@ from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.products.verdict import Verdict
 from facetflow.stages.core.products.visibilities import Observation, Visibilities
 from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.restore.sky.gaussians import Gaussians, picture
+from facetflow.stages.restore.sky.spectral_index import IndexEstimator
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,12 @@ class Imaging:
 
 @dataclass(frozen=True)
 class Deconvolution:
-    sky: Model  # the true sky, sorted by row
+    sky: Model  # the true sky, without components that have no flux
+    picture: Gaussians  # of its components
     residual: Cube
     mask: Mask | None
     threshold: float  # apparent Jy/beam
+    estimator: IndexEstimator | None  # none without Stokes I, or with one band
 
 
 def read_imaging(
@@ -70,13 +74,22 @@ def read_deconvolution(
     _require_all_data(residual, cube)
     if cube.response.band_weight.shape != imaging.dirty.response.band_weight.shape:
         raise InputError(f"{residual} and {dirty} differ in their facets or bands. Give files of one run.")
-    if not np.isfinite(fitted.flux).all():
-        raise InputError(f"{model} has fluxes that are not finite. Delete it and run deconvolve again.")
-    order = np.lexsort((fitted.x, fitted.y))
-    order = order[np.count_nonzero(fitted.flux, (1, 2))[order] > 0]
-    fitted = replace(fitted, x=fitted.x[order], y=fitted.y[order], flux=fitted.flux[order])
+    sources = fitted.components
+    if not all(np.isfinite(values).all() for values in (sources.flux, sources.x, sources.y, sources.shapes)):
+        raise InputError(f"{model} has values that are not finite. Delete it and run deconvolve again.")
+    sky = imaging.beam.to_true_sky(_without_empty_components(fitted))
     threshold = Verdict.read(verdict).threshold if verdict else 0.0
-    return Deconvolution(imaging.beam.to_true_sky(fitted), cube, allowed, threshold)
+    has_index = "I" in sky.stokes and np.count_nonzero(cube.response.gain.any(0)) > 1
+    estimator = IndexEstimator(cube, imaging.facets, imaging.beam) if has_index else None
+    return Deconvolution(sky, picture(sky.components, sky.grid), cube, allowed, threshold, estimator)
+
+
+def _without_empty_components(model: Model) -> Model:
+    if model.sources is not None:
+        return model.with_sources(model.sources.select(model.sources.flux.any((1, 2))))
+    order = np.lexsort((model.x, model.y))
+    order = order[model.flux.any((1, 2))[order]]
+    return replace(model, x=model.x[order], y=model.y[order], flux=model.flux[order])
 
 
 def _require_all_data(path: Path, product: Cube | Psfs) -> None:

@@ -1,13 +1,13 @@
 """The memory that restore needs."""
 
 STRIP_PIXELS = 1 << 18  # stays in cache
-LARGEST_STRIP_PIXELS = 1 << 21  # for a wide restoring beam or blend, whose margins would swamp a thin strip
+LARGEST_STRIP_PIXELS = 1 << 21  # for a wide blend, whose margins would swamp a thin strip
 _PROCESS = 170_000_000
-_PER_COMPONENT = 600  # for each Stokes parameter: the model at about ten frequencies, fitted and true, and its points
+_PER_COMPONENT = 1400  # for each Stokes parameter: spectra (fitted, true, apparent), Gaussians to draw, and a name
 
 
 def bytes_per_thread(stokes: int) -> int:
-    return LARGEST_STRIP_PIXELS * (30 + 20 * stokes)
+    return LARGEST_STRIP_PIXELS * (40 + 28 * stokes)
 
 
 def memory_needed(stokes: int = 1, threads: int = 1, components: int = 0) -> int:

@@ -11,7 +11,7 @@ from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.restore.norm import Norm, per_pixel
 from facetflow.stages.restore.psf import CentralPsf
-from facetflow.stages.restore.sky import SkyImages
+from facetflow.stages.restore.sky.images import SkyImages
 from facetflow.stages.restore.views import View
 
 
@@ -55,7 +55,9 @@ class Planes:
         restored = residual if smoothed is None else residual + smoothed
         yield from (("restored.app", restored), ("restored.int", restored / divisor))
         if "I" in self.dirty.stokes:
-            yield "alpha", (alpha if weak is None else np.where(weak, np.float32(np.nan), alpha))[None]
+            if weak is not None:
+                alpha[:, weak] = np.nan
+            yield from zip(("alpha", "alpha_error"), alpha[:, None])
 
     def _apparent(self, cube: Cube, strip: Box, labels: np.ndarray) -> np.ndarray:
         """The mean of the view's bands, weighted as in each pixel's facet. NaN where there are no data."""

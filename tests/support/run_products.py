@@ -10,7 +10,7 @@ from facetflow.stages.core.maths.spectra import model_frequencies
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, Psf, Psfs, Response
 from facetflow.stages.core.products.jones import BeamPower, Jones
-from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.products.model import Model, Sources
 from facetflow.stages.core.products.verdict import Cycle, Verdict
 from facetflow.stages.core.products.weights import Bands
 from facetflow.stages.restore.cli import main as restore
@@ -65,6 +65,12 @@ def model_of(x, y, spectra, grid=GRID, stokes="I"):
     """`spectra` maps frequencies to (pixel, stokes, freq)."""
     nodes = model_frequencies(CHANNELS, 2)
     return Model(grid, stokes, nodes, np.array(x, np.int32), np.array(y, np.int32), spectra(nodes), False)
+
+
+def sources_model(x, y, shapes, spectra, grid=GRID, stokes="I"):
+    """Like `model_of`, at any position, with shapes (source, 3) in pixels and radians."""
+    empty = Model.empty(grid, stokes, model_frequencies(CHANNELS, 2))
+    return empty.with_sources(Sources(x, y, shapes, spectra(empty.frequencies), np.zeros(len(x), bool)))
 
 
 def power_laws(flux, alpha):

@@ -18,6 +18,7 @@ from facetflow.stages.core.products.jones import BeamPower, Jones
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.components import Components
+from facetflow.stages.core.sky.placing import facets_at
 
 _FLOOR = 1e-4  # of the peak. Responses in a null are raised to this, so that a ratio is finite and can be undone.
 _SMOOTH_ENOUGH = 1e-4  # of the peak
@@ -68,12 +69,12 @@ class SmoothBeam:
         return np.sqrt(total)
 
     def ratio(self, x: ArrayLike, y: ArrayLike, frequencies: ArrayLike) -> np.ndarray:
-        """(point, freq): the response at each point over that of the facet of its nearest pixel; 1 off the image."""
+        """(point, freq): the response at each point over that at the centre of its facet; 1 off the image."""
         x, y, frequencies = np.atleast_1d(x, y, frequencies)
         if not self:
             return np.ones((len(x), len(frequencies)))
-        column, row = np.rint(x).astype(np.int64), np.rint(y).astype(np.int64)
-        owner = self._facets.at(column, row)
+        column, row = np.floor([x + 0.5, y + 0.5]).astype(np.int64)
+        owner = facets_at(self._facets, x, y)
         centres = np.maximum(self.facet_response(frequencies), self._floor)
         stepped = self._blended(centres, column, row, owner) if self._facets.blend else centres[owner]
         ratio = np.maximum(self.response(x, y, frequencies), self._floor)
@@ -122,14 +123,13 @@ class SmoothBeam:
         """The sky that a run's model stands for."""
         if model.true_sky or not self:
             return replace(model, true_sky=True)
-        return replace(model, flux=model.flux / self.ratio(model.x, model.y, model.frequencies)[:, None], true_sky=True)
+        return replace(self._scaled(model, np.divide), true_sky=True)
 
     def to_facets(self, model: Model) -> Model:
         """The inverse of `to_true_sky`, for a model on the facets' grid."""
         if not model.true_sky or not self:
             return replace(model, true_sky=False)
-        ratio = self.ratio(model.x, model.y, model.frequencies)
-        return replace(model, flux=model.flux * ratio[:, None], true_sky=False)
+        return replace(self._scaled(model, np.multiply), true_sky=False)
 
     def components_to_facets(self, sky: Components) -> Components:
         """True-sky components as prediction needs them. One that is off the image has a facet centred on itself."""
@@ -145,6 +145,12 @@ class SmoothBeam:
             smooth=sky.smooth and self._ratio_is_smooth(x, y),
         )
 
+    def _scaled(self, model: Model, operation: np.ufunc) -> Model:
+        """Each component times or over the ratio at its own centre."""
+        sources = model.components
+        flux = operation(sources.flux, self.ratio(sources.x, sources.y, model.frequencies)[:, None])
+        return replace(model, flux=flux) if model.sources is None else model.with_sources(replace(sources, flux=flux))
+
     def _ratio_is_smooth(self, x: np.ndarray, y: np.ndarray) -> bool:
         """Whether a model's polynomial holds the ratio. It cannot where a null crosses a facet's centre."""
         known = np.unique(np.concatenate([power.frequencies for power in self._sets]))
@@ -153,7 +159,7 @@ class SmoothBeam:
         for start in range(0, len(x), 4 * _POINTS_AT_ONCE):
             at = x[start : start + 4 * _POINTS_AT_ONCE], y[start : start + 4 * _POINTS_AT_ONCE]
             error = np.abs(self.ratio(*at, nodes) @ matrix.T - self.ratio(*at, probes))
-            if np.max(error * centres[self._facets.at(*np.rint(at))]) > _SMOOTH_ENOUGH * self.peak:
+            if np.max(error * centres[facets_at(self._facets, *at)]) > _SMOOTH_ENOUGH * self.peak:
                 return False
         return True
 

@@ -35,6 +35,7 @@ class Header:
     beam: RestoringBeam | None = None
     observation: Observation | None = None
     comments: tuple[str, ...] = ()
+    approximate: bool = False  # the pixels are only a picture of a model of sources
 
     @property
     def planes(self) -> str:
@@ -66,7 +67,7 @@ class Header:
             keywords |= {f"{key}{axis}": v for key, v in zip(["CTYPE", "CRPIX", "CRVAL", "CDELT", "CUNIT"], values)}
         # Without LONPOLE an image centred on the north pole is read upside down.
         keywords |= {"LONPOLE": 180.0, "RESTFRQ": float(self.frequency), "ORIGIN": f"facetflow {VERSION}"}
-        keywords |= _FRAMES[grid.centre.frame]
+        keywords |= _FRAMES[grid.centre.frame] | ({"FFAPPROX": True} if self.approximate else {})
         return keywords | (_observation_keywords(self.observation) if self.observation else {})
 
 

@@ -25,3 +25,6 @@ class RestoreOptions:
         0.02,
         "Intrinsic images are blank where the primary beam is below this part of its highest value in the image.",
     )
+    max_alpha_error: float = option(
+        kinds.number(0, 100), 0.5, "alpha.fits is blank where the standard error of the spectral index is above this."
+    )

@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
-from scipy.signal import convolve2d
 
-from facetflow.stages.core.maths.geometry import Box, ImageGrid
+from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model
-from facetflow.stages.restore import convolve, deliver
+from facetflow.stages.restore import deliver
 from support.run_products import (
     CHANNEL_WEIGHTS,
     CHANNELS,
@@ -76,7 +75,8 @@ def test_every_image_follows_from_the_model_the_cubes_and_the_gains(tmp_path, th
     np.testing.assert_allclose(plane(run, "norm"), np.broadcast_to(GAIN, GRID.shape), rtol=1e-6)
     np.testing.assert_array_equal(plane(run, "mask"), inside)
     np.testing.assert_allclose(plane(run, "alpha")[Y, X], ALPHA, atol=1e-4)
-    np.testing.assert_array_equal(np.isfinite(plane(run, "alpha")), smoothed(FLUX, header) * GAIN > 0.01)
+    apparent, known = smoothed(FLUX, header) * GAIN, np.isfinite(plane(run, "alpha"))
+    assert known[apparent > 0.02].all() and not known[apparent <= 0.01].any()
 
 
 def test_the_psf_is_the_image_of_a_flat_source_and_has_the_size_of_the_image(tmp_path):
@@ -107,7 +107,11 @@ def test_each_band_has_its_own_number_frequency_and_beam(tmp_path):
 def test_a_dirty_run_removes_an_earlier_runs_files_but_not_the_users(tmp_path):
     run = write_run(tmp_path, model=MODEL)
     assert run.restore("--restore-bands", "true") == 0
-    assert {path.stem for path in run.image("a").parent.glob("*.fits")} == DIRTY_FILES | OTHER_FILES | {"alpha", "mask"}
+    assert {path.stem for path in run.image("a").parent.glob("*.fits")} == DIRTY_FILES | OTHER_FILES | {
+        "alpha",
+        "alpha_error",
+        "mask",
+    }
     run.image("mine").touch()
 
     assert write_run(tmp_path).restore() == 0
@@ -246,20 +250,6 @@ def test_a_file_of_another_run_is_refused_and_earlier_images_stay(tmp_path, caps
 
     assert message in capsys.readouterr().err
     assert run.image("restored.int").exists()
-
-
-@pytest.mark.parametrize("count", [5, 3000])
-def test_few_and_many_points_convolve_alike(monkeypatch, count):
-    monkeypatch.setattr(convolve, "BLOCK_WIDTH", 40)
-    rng = np.random.default_rng(2)
-    y, x = np.divmod(np.sort(rng.choice(90 * 60, count, replace=False)), 90)
-    values, stamp = rng.normal(size=(count, 2)), rng.normal(size=(19, 13))
-    image = np.zeros((2, 60, 90))
-    image[:, y, x] = values.T
-
-    found = convolve.convolve(convolve.Points(x, y, values), stamp, Box(0, 90, 7, 50))
-
-    np.testing.assert_allclose(found, [convolve2d(part, stamp, "same")[7:50] for part in image], atol=1e-5)
 
 
 def test_restore_imports_no_slow_library(tmp_path):

@@ -7,11 +7,12 @@ from astropy.coordinates import SkyCoord
 
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.sky.as_sources import as_sources
 from facetflow.stages.core.sky.read import read_sky
-from facetflow.stages.restore.source_list import write_source_list
+from facetflow.stages.restore.sky.source_list import write_source_list
 from support.dp3 import dp3, needs_dp3
 from support.measurement_sets import CENTRE, get_column, make_ms
-from support.run_products import CHANNELS, FREQUENCY, GRID, model_of, two_facets
+from support.run_products import CHANNELS, FREQUENCY, GRID, model_of, sources_model, two_facets
 
 X, Y = np.array([5, 60, 70, 20]), np.array([40, 20, 70, 3])
 
@@ -44,6 +45,58 @@ def test_dp3_predicts_the_model_and_solves_for_its_patches(tmp_path):
         np.testing.assert_allclose(file["sol000/amplitude000/val"], 1, atol=0.01)
 
 
+WIDE = ImageGrid(24000, 24000, GRID.cell / 2, CENTRE)  # 34 degrees across
+FAR_X, FAR_Y = np.array([900.3, 12000.0, 21000.7, 15000.2]), np.array([20000.6, 11000.5, 3000.1, 23000.9])
+SHAPES = np.array([[30.0, 8, 0.4], [0, 0, 0], [20, 20, 0], [25, 0, 2.0]])
+
+
+def curved(frequencies):
+    logs = np.log(frequencies / FREQUENCY)
+    terms = np.array([[0.7, -0.8, 0, 0], [0, -0.5, -0.4, 0.3], [1, 0.3, 0.2, 0], [-1, -2, 0, 0]])
+    return np.exp(terms @ logs ** np.arange(4)[:, None])[:, None]
+
+
+def one_facet(grid):
+    runs = np.array([[row, 0, grid.width, 0] for row in range(grid.height)], np.int32)
+    centres = np.array([[grid.centre.ra, grid.centre.dec]])
+    return replace(two_facets(), grid=grid, centres=centres, directions=centres, names=("all",), runs=runs)
+
+
+@needs_dp3
+def test_dp3_predicts_gaussians_far_from_the_centre_as_they_lie_in_the_image(tmp_path):
+    ms, sources = tmp_path / "obs.ms", tmp_path / "sources.txt"
+    make_ms(ms, windows=[CHANNELS], dumps=2)
+    write_source_list(sources, sources_model(FAR_X, FAR_Y, SHAPES, curved, WIDE), one_facet(WIDE), FREQUENCY)
+
+    dp3(ms, "steps=[predict]", f"predict.sourcedb={sources}")
+
+    # Each Gaussian as a cloud of points in the image, by Gauss-Hermite quadrature, with its w term.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    exact, uvw = 0, get_column(ms, "UVW")
+    for x, y, (major, minor, angle), flux in zip(FAR_X, FAR_Y, SHAPES, curved(CHANNELS)[:, 0]):
+        offsets = ((major * nodes[:, None] + 1j * minor * nodes) * np.exp(1j * angle)).ravel() / np.sqrt(np.log(256))
+        l, m = WIDE.lm(x - offsets.imag, y + offsets.real)
+        delay = uvw @ [l, m, np.sqrt(1 - l * l - m * m) - 1] / 299792458
+        share = np.outer(weights, weights).ravel() / (2 * np.pi)
+        exact = exact + flux * (share @ np.exp(2j * np.pi * delay[..., None] * CHANNELS))
+    assert np.linalg.norm(get_column(ms, "DATA")[..., 0] - exact) < 1e-4 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("frame", ["J2000", "B1950"])
+def test_the_list_reads_back_as_the_same_sources(tmp_path, frame):
+    grid = replace(WIDE, centre=replace(CENTRE, frame=frame))
+    model = sources_model(FAR_X, FAR_Y, SHAPES, curved, grid)
+    write_source_list(tmp_path / "sources.txt", model, one_facet(grid), FREQUENCY)
+
+    found = as_sources(read_sky(tmp_path / "sources.txt", grid.centre), grid, "I", model.frequencies).sources
+
+    wanted = model.sources.select(np.argsort(FAR_Y))
+    np.testing.assert_allclose([found.x, found.y], [wanted.x, wanted.y], atol=1e-4)
+    np.testing.assert_allclose(found.flux, wanted.flux, rtol=5e-5)
+    np.testing.assert_allclose(found.shapes[:, :2], wanted.shapes[:, :2], atol=1e-3)
+    np.testing.assert_allclose(found.shapes[2:, 2], wanted.shapes[2:, 2], atol=1e-4)  # the others are round
+
+
 @needs_dp3
 def test_dp3_predicts_nothing_from_an_empty_model(tmp_path):
     grid, ms = replace(GRID, centre=CENTRE), tmp_path / "obs.ms"
@@ -61,7 +114,7 @@ def test_the_list_reads_back_with_its_spectra_and_polarisation(tmp_path):
 
     found = read_sky(tmp_path / "sources.txt", GRID.centre)
 
-    by_patch = [0, 3, 1, 2]
+    by_patch = [3, 0, 1, 2]  # and then by row
     np.testing.assert_allclose(found.spectra(CHANNELS)[:, 0], spectra(CHANNELS)[by_patch, 0], rtol=2e-5, atol=1e-5)
     reference = np.array([FREQUENCY])
     circular = found.spectra(reference)[:, found.stokes.index("V")]

@@ -1,0 +1,6 @@
+import numpy as np
+
+def add_gaussians(
+    gaussians: np.ndarray, peaks: np.ndarray, sigmas: float, x0: int, y0: int, image: np.ndarray
+) -> None: ...
+def pixel_sums(gaussians: np.ndarray, sigmas: float) -> np.ndarray: ...
