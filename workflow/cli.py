@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from facetflow.stages.core.parsing.flags import Once
 from facetflow.stages.core.version import VERSION
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
     ) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         added.set_defaults(action=action)
+        added.register("action", None, Once)
         return added
 
     init = command("init", _init, "Print a config to start from.")
@@ -102,7 +104,8 @@ def _add_config_flags(parser: argparse.ArgumentParser, rest: str) -> None:
         metavar="KEY=VALUE",
         help="Override a setting, as in image.size=4096. Repeat it for more; with enough, no CONFIG file is needed.",
     )
-    parser.add_argument("--cores", "-c", type=_cores, metavar="N", help="Cores to use (default: all that are allowed).")
+    about = "Cores to use (default: all that are allowed)."
+    parser.add_argument("--cores", "-c", action="store", type=_cores, metavar="N", help=about)  # changes no result
 
 
 def _cores(text: str) -> int | None:
@@ -124,6 +127,9 @@ def _split_config(
         if not configs and word.endswith((".yaml", ".yml")) and "profile" not in flag and not word.startswith("-"):
             configs, others = [word], others[: index - (flag == "--configfile")] + others[index + 1 :]
             break
+    for flag, word in zip(["", *others], others):
+        if configs and word.endswith((".yaml", ".yml")) and not flag.startswith("-") and not word.startswith("-"):
+            parser.error(f"{configs[0]} and {word} are both configs, but a run has one. Use --set to change it.")
     if strict and others:
         parser.error(f"unrecognized arguments: {' '.join(others)}")
     return (Path(configs[0]) if configs else None), others

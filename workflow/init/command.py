@@ -9,6 +9,7 @@ import numpy as np
 from facetflow.stages.core.formats.measurement_set import Description, MeasurementSet, describe
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.options.data import DataOptions
+from facetflow.stages.core.parsing.identify import FileKind, mistaken
 from facetflow.stages.core.parsing.quantities import parse_quantity
 from facetflow.stages.core.products.bands import divide_into_bands
 from facetflow.stages.core.products.observed import channel_frequencies
@@ -29,8 +30,10 @@ _WIDEST_FIELD = 1.0  # in direction cosines
 def starting_config(paths: Sequence[Path]) -> str:
     """The text of a config for Measurement Sets (paths, globs or lists), or for one DDFacet parset."""
     parsets = [path for path in paths if path.suffix == ".parset" or (path.is_file() and not is_ms_list(str(path)))]
-    if not parsets or parsets[0].suffix in (".gz", ".tar", ".tgz", ".zip"):
+    if not parsets:
         return _config_for_sets([str(path) for path in paths])
+    if message := mistaken(parsets[0], "a Measurement Set or a DDFacet parset", FileKind.PARSET, FileKind.DP3_PARSET):
+        raise InputError(message)
     if len(paths) > 1:
         raise InputError(f"{parsets[0]} is not a Measurement Set. Give either one parset, or only Measurement Sets.")
     return translate_parset(parsets[0])

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from facetflow.stages.core.formats.solutions.summary import is_solution_file, summarize_solutions
+from facetflow.stages.core.parsing.identify import FileKind, mistaken
 from facetflow.stages.core.products.kinds import is_product, read_product
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.inspect.export import export_images
@@ -30,9 +31,9 @@ def inspect_file(path: Path, export: Path | None = None) -> str:
     elif is_solution_file(path):
         lines = summarize_solutions(path)
     else:
-        raise InputError(
-            f"{path} is not a stage's product, a Measurement Set, an H5parm or a killMS file, or it is damaged."
-        )
+        wanted = "a stage's product, a Measurement Set, an H5parm or a killMS file"
+        maybe_damaged = FileKind.PRODUCT, FileKind.H5PARM, FileKind.HDF5, FileKind.KILLMS
+        raise InputError(mistaken(path, wanted, *maybe_damaged) or f"{path} is not {wanted}, or it is damaged.")
     return "\n".join(_harmless(line) for line in lines)
 
 

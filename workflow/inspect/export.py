@@ -16,7 +16,7 @@ from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, FacetImages, Psfs
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model
-from facetflow.stages.normalize.stitch import stitch_strip, tiles_by_plane
+from facetflow.stages.normalize.public import stitch_strip, tiles_by_plane
 
 # The end of a file's name, its header, and its pixels (stokes, y, x) in any strip.
 Image = tuple[str, Header, Callable[[Box], np.ndarray]]

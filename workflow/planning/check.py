@@ -12,6 +12,7 @@ from facetflow.stages.core.formats.measurement_set.fingerprint import unchanged
 from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.jones import BeamOptions
+from facetflow.stages.core.parsing.identify import mistaken
 from facetflow.stages.core.products.bands import divide_into_bands
 from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.runtime import log
@@ -139,7 +140,9 @@ def _check_jones(
 def _existing(problems: Problems, section: str, **named: str | None) -> list[Path]:
     paths = {key: Path(name) for key, name in named.items() if name}
     missing = {key: path for key, path in paths.items() if not path.is_file()}
-    problems.add([f"{section}.{key}: the file {path} does not exist. Check the path." for key, path in missing.items()])
+    for key, path in missing.items():
+        reason = mistaken(path, "a file") or f"the file {path} does not exist. Check the path."
+        problems.add([f"{section}.{key}: {reason}"])
     return [path for key, path in paths.items() if key not in missing]
 
 
@@ -147,11 +150,12 @@ def _deconvolution_files(options: Options, problems: Problems) -> list[Path]:
     chosen = options.deconvolve
     if not chosen.max_cycles:
         return []
-    return _existing(problems, "deconvolve", mask=chosen.mask_file, initial_model=chosen.initial_model)
+    masks = [path for name in chosen.mask_files for path in _existing(problems, "deconvolve", mask=name)]
+    return masks + _existing(problems, "deconvolve", initial_model=chosen.initial_model)
 
 
 def _count_facets(options: Options, grid: ImageGrid, observations: list[Observation], problems: Problems) -> int:
-    from facetflow.stages.tessellate.plan import plan_facets
+    from facetflow.stages.tessellate.public import plan_facets
 
     if any(name and not Path(name).is_file() for name in (options.facets.regions, options.facets.directions)):
         return 1
@@ -166,16 +170,16 @@ def _check_deconvolution(options: Options, grid: ImageGrid, files: list[Path], p
         from facetflow.stages.core.sky.read import read_sky
 
         problems.attempt(read_sky, Path(chosen.initial_model), grid.centre)
-    if chosen.mask_file and Path(chosen.mask_file) in files:
-        from facetflow.stages.deconvolve.fits_mask import read_fits_mask
+    if chosen.mask_files and all(Path(name) in files for name in chosen.mask_files):
+        from facetflow.stages.deconvolve.public import read_user_mask
 
-        problems.attempt(read_fits_mask, Path(chosen.mask_file), grid)
+        problems.attempt(read_user_mask, chosen.mask_files, grid, chosen.masks_automatically)
 
 
 def _check_prediction(asked: Prediction, grid: ImageGrid, observations: list[Observation], problems: Problems) -> None:
     from facetflow.stages.core.sky.placing import inside_region
     from facetflow.stages.core.sky.read import read_sky
-    from facetflow.stages.degrid_predict.column import check_column
+    from facetflow.stages.degrid_predict.public import check_column
 
     components = problems.attempt(read_sky, Path(asked.model), grid.centre)
     if asked.outside and not asked.region:
@@ -210,4 +214,5 @@ def _findings(sets: list[Path], used: list[Description], options: Options, facet
         facets=facets,
         longest_uv=max(one.longest_uv for one in used),
         warnings=list(log.record.warnings),
+        columns=list(dict.fromkeys(one.observation.column for one in used)),
     )

@@ -37,3 +37,4 @@ class Findings:
     warnings: list[str]
     changed_sets: list[int] = field(default_factory=list)  # those that differ from what ingest last read
     digests: dict[str, str] = field(default_factory=dict)  # of the files read for `facets`, `jones` and `deconvolve`
+    columns: list[str] = field(default_factory=list)  # the distinct ones that are imaged

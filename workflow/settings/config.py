@@ -9,6 +9,7 @@ from typing import Any
 
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import canonical_key, parse_options
+from facetflow.stages.core.parsing.identify import FileKind, mistaken
 from facetflow.stages.core.parsing.text import numbered_lines, read_text, shown, unquoted
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
@@ -28,11 +29,16 @@ def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Options:
 
 def read_config(path: Path) -> dict[str, Any]:
     """The file's mapping, not yet checked against the options. Its values are text, lists, mappings or None."""
-    values = parse_yaml(read_text(path, "config", LARGEST_CONFIG), str(path))
-    if values is not None and not isinstance(values, dict):
-        raise InputError(
-            f"{path} holds {shown(values)}, but a config has lines such as `ms: obs.ms`. `facetflow init` prints one."
-        )
+    text = read_text(path, "config", LARGEST_CONFIG)
+    try:
+        values = parse_yaml(text, str(path))
+        if values is not None and not isinstance(values, dict):
+            raise InputError(
+                f"{path} holds {shown(values)}, but a config has lines such as `ms: obs.ms`. "
+                "`facetflow init` prints one."
+            )
+    except InputError as error:
+        raise InputError(mistaken(path, "a config", FileKind.CONFIG) or str(error)) from None
     return values or {}
 
 
@@ -147,6 +153,8 @@ def _named_sets(entries: Sequence[str]) -> Iterator[tuple[str, str, Path | None]
         if not is_ms_list(entry):
             yield "ms", entry, None
             continue
+        if message := mistaken(path, "a list of Measurement Sets"):
+            raise InputError(message)
         for number, line in numbered_lines(read_text(path, "list of Measurement Sets"), path):
             if not line.startswith("#"):
                 for name in _names_in_line(line, path.parent):
@@ -182,7 +190,8 @@ def _is_file(entry: str) -> bool:
 
 def _absence(entry: str) -> str:
     if _is_file(entry):
-        return f"{entry} is a file, but a Measurement Set is a folder. Unpack an archive; name a list of sets *.txt."
+        unknown = f"{entry} is a file, but a Measurement Set is a folder. Name a list of sets *.txt."
+        return mistaken(Path(entry), "a Measurement Set") or unknown
     if re.search(r"[*?\[]", entry):
         return f"no Measurement Set matches {entry[:500]}. Check the pattern; it is relative to {Path.cwd()}."
     return f"the Measurement Set {entry[:500]} does not exist. Check the path; it is relative to {Path.cwd()}."

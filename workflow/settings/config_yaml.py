@@ -3,6 +3,7 @@
 Each option parses its own text, so YAML 1.1 never turns `no` into false, `010` into 8 or `12:30` into 750.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ MOST_VALUES = 200_000  # with aliases written out
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _NULLS = ("", "~", "null", "Null", "NULL")
+_PLAIN_TAGS = r"!|tag:yaml\.org,2002:(str|int|float|bool|null|seq|map|timestamp|merge|python/(tuple|str|unicode))"
 
 
 def parse_yaml(text: str, source: str) -> Any:
@@ -75,6 +77,8 @@ class _Builder:
             value, count, height = self._anchors[event.anchor]
             self._take(event, count, depth + height - 1)
             return value, height
+        if (tag := getattr(event, "tag", None)) and not re.fullmatch(_PLAIN_TAGS, tag):
+            raise self._error(event, f"the YAML tag {shown(tag)} has no meaning here. Write the value itself")
         before, height = self._count, 1
         self._take(event, 1, depth)
         if isinstance(event, yaml.ScalarEvent):

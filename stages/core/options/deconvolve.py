@@ -137,10 +137,6 @@ class DeconvolveOptions:
         return tuple(mask for mask in _as_tuple(self.mask) if mask not in _MASK_WORDS)
 
     @property
-    def mask_file(self) -> str | None:
-        return next(iter(self.mask_files), None)
-
-    @property
     def masks_automatically(self) -> bool:
         """If so, the files add to the automatic mask. If not, cleaning keeps to them, or with none goes anywhere."""
         return "auto" in _as_tuple(self.mask)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from facetflow.stages.core.parsing.identify import TEXT_KINDS, mistaken
 from facetflow.stages.core.parsing.quantities import NUMBER
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
@@ -32,6 +33,8 @@ _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
 
 def read_text(path: Path, what: str, limit: int = LARGEST_TEXT) -> str:
     """A file's text, with Unix line ends. `what` names its kind in messages, as in "sky model"."""
+    if message := mistaken(Path(path), f"a {what}", *TEXT_KINDS):
+        raise InputError(message)
     try:
         with Path(path).open("rb") as file:
             data = file.read(limit + 1) if Path(path).stat().st_size <= limit else None

@@ -16,6 +16,7 @@ from casacore import tables
 from facetflow.stages.core.formats.measurement_set.literal import literal_path
 from facetflow.stages.core.maths.correlations import CORRELATION_NAMES
 from facetflow.stages.core.maths.geometry import Direction
+from facetflow.stages.core.parsing.identify import FileKind, mistaken
 from facetflow.stages.core.parsing.quantities import parse_quantity
 from facetflow.stages.core.runtime.errors import InputError
 
@@ -78,6 +79,9 @@ class MeasurementSet:
             raise InputError(f"The Measurement Set {path} does not exist. Check the path.")
         if self.path.is_dir() and not os.access(self.path, os.R_OK | os.X_OK):
             raise InputError(f"The Measurement Set {path} may not be read. Check its permissions.")
+        undecided = FileKind.MEASUREMENT_SET, FileKind.CASA_TABLE, FileKind.FOLDER
+        if message := mistaken(self.path, "a Measurement Set", *undecided):
+            raise InputError(message)
         if not (self.path / "table.dat").is_file():
             raise InputError(
                 f"{path} is not a Measurement Set, which is a folder that holds table.dat. Check the path."
