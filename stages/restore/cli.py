@@ -22,20 +22,22 @@ def run(
     facets: Annotated[Path, "The output of tessellate."],
     jones: Annotated[list[Path], "The output of compute-jones for each Measurement Set."],
     visibilities: Annotated[Path | None, "The first output of ingest, for the names and date in headers."] = None,
+    weights: Annotated[Path | None, "The output of weigh, for the weighting in headers."] = None,
     output: Annotated[Path, "Folder for images/, model.h5 and the source lists. An earlier run's are removed."],
     restore: RestoreOptions,
     limits: Limits,
 ) -> None:
     """Write a run's FITS images, its model as the true sky, and its source lists."""
     from facetflow.stages.restore import files
-    from facetflow.stages.restore.deliver import deliver_view
+    from facetflow.stages.restore.images.deliver import deliver_view
     from facetflow.stages.restore.inputs import read_deconvolution, read_imaging
+    from facetflow.stages.restore.noise import noise_facts
     from facetflow.stages.restore.sky.apparent import apparent_sky
     from facetflow.stages.restore.sky.model_file import write_model
     from facetflow.stages.restore.sky.source_list import APPARENT_TOLERANCE, write_source_list
     from facetflow.stages.restore.views import band_views, wide_view
 
-    imaging, deconvolution = read_imaging(facets, dirty, psfs, jones, visibilities), None
+    imaging, deconvolution = read_imaging(facets, dirty, psfs, jones, visibilities, weights), None
     if model:
         if not residual:
             raise InputError("--model needs --residual, the cube of the data less that model.")
@@ -63,6 +65,7 @@ def run(
         apparent = apparent_sky(sky, response, imaging.facets, imaging.beam)
         write_source_list(output / files.APPARENT_LIST, apparent, imaging.facets, frequency, APPARENT_TOLERANCE)
         written += [output / name for name in (files.MODEL, files.SOURCE_LIST, files.APPARENT_LIST)]
+    log.note(**noise_facts(deconvolution.residual if deconvolution else imaging.dirty, imaging.facets))
     log.note(files=[str(path.relative_to(output)) for path in written])
 
 

@@ -1,13 +1,10 @@
-"""The files that restore delivers, and their headers."""
+"""The files that restore delivers."""
 
 import re
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
-from facetflow.stages.core.formats.fits_header import Header
-from facetflow.stages.core.maths.geometry import Box
-from facetflow.stages.core.maths.restoring_beam import RestoringBeam
+from facetflow.stages.core.options import Options
 
 MODEL = "model.h5"
 SOURCE_LIST = "sources.txt"
@@ -15,11 +12,16 @@ APPARENT_LIST = "sources.app.txt"
 _IMAGE = re.compile(
     r"\.?((dirty|model|residual|restored)\.(app|int)|psf|alpha(_error)?|norm|mask)\.fits(\.\d+\.partial)?"
 )
-_SCALES = {
-    "app": "Apparent flux: the sky times norm.fits.",
-    "int": "Intrinsic flux: corrected for the gains and the primary beam.",
-}
-_PICTURE = "Only a picture of the model. Predict from model.h5 or sources.txt."
+
+
+def result_names(options: Options) -> list[str]:
+    """The files that restore always writes with these options, from the output folder, without those of the bands."""
+    images, others = ["dirty.app", "dirty.int", "psf", "norm"], []
+    if options.deconvolve.max_cycles:
+        images += [f"{name}.{scale}" for name in ("model", "residual", "restored") for scale in ("app", "int")]
+        images += ["mask", *["alpha", "alpha_error"] * ("I" in options.image.stokes)]
+        others = [MODEL, SOURCE_LIST, APPARENT_LIST]
+    return [*(f"images/{name}.fits" for name in images), *others]
 
 
 def remove_earlier(output: Path) -> None:
@@ -33,34 +35,3 @@ def remove_earlier(output: Path) -> None:
     for folder in (*bands, images / "bands"):
         with suppress(OSError):
             folder.rmdir()
-
-
-def dirty_headers(base: Header, fitted: RestoringBeam, psf_box: Box) -> dict[str, Header]:
-    extent = "Peak 1. Computed over the central {1} x {0} pixels, and 0 outside them.".format(*psf_box.shape)
-    norm = "The apparent peak of a flat-spectrum source of 1 Jy."
-    return _both_scales("dirty", replace(base, unit="Jy/beam", beam=fitted)) | {
-        "psf": replace(base, stokes="I", unit="Jy/beam", beam=fitted, comments=(extent,)),
-        "norm": replace(base, stokes="I", kind="Response", comments=(norm,)),
-    }
-
-
-def deconvolved_headers(
-    base: Header, fitted: RestoringBeam, restoring: RestoringBeam, is_picture: bool
-) -> dict[str, Header]:
-    model = replace(base, unit="Jy/pixel", approximate=is_picture, comments=(_PICTURE,) * is_picture)
-    headers = {
-        **_both_scales("model", model),
-        **_both_scales("residual", replace(base, unit="Jy/beam", beam=fitted)),
-        **_both_scales("restored", replace(base, unit="Jy/beam", beam=restoring)),
-        "mask": replace(base, stokes="I", kind="Mask", comments=("1 where deconvolution could place flux.",)),
-    }
-    if "I" in base.stokes:
-        about = "S ~ frequency^alpha. Blank below the threshold, and with only one band."
-        headers["alpha"] = replace(base, stokes="I", kind="Spectral Index", beam=restoring, comments=(about,))
-        about = "The standard error of alpha.fits, from the noise in each band."
-        headers["alpha_error"] = replace(headers["alpha"], kind="Spectral Index Error", comments=(about,))
-    return headers
-
-
-def _both_scales(name: str, header: Header) -> dict[str, Header]:
-    return {f"{name}.{scale}": replace(header, comments=(about, *header.comments)) for scale, about in _SCALES.items()}

@@ -16,6 +16,7 @@ from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.products.verdict import Verdict
 from facetflow.stages.core.products.visibilities import Observation, Visibilities
 from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.restore.history import history
 from facetflow.stages.restore.sky.gaussians import Gaussians, picture
 from facetflow.stages.restore.sky.spectral_index import IndexEstimator
 
@@ -27,6 +28,8 @@ class Imaging:
     psfs: Sequence[Psfs]
     beam: SmoothBeam
     observation: Observation | None
+    has_solutions: bool
+    history: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,12 @@ class Deconvolution:
 
 
 def read_imaging(
-    facets: Path, dirty: Path, psfs: Sequence[Path], jones: Sequence[Path], visibilities: Path | None
+    facets: Path,
+    dirty: Path,
+    psfs: Sequence[Path],
+    jones: Sequence[Path],
+    visibilities: Path | None,
+    weights: Path | None,
 ) -> Imaging:
     tessellation, cube, shards = Facets.read(facets), Cube.read(dirty), read_shards(Psfs, psfs)
     for path, product in ((dirty, cube), (psfs[0], shards[0])):
@@ -55,7 +63,9 @@ def read_imaging(
         if not np.array_equal(term.facet_centres, tessellation.centres):
             raise InputError(f"{path} was made for other facets than those of {facets}. Run compute-jones again.")
     observation = Visibilities.read(visibilities).observation if visibilities else None
-    return Imaging(tessellation, cube, shards, SmoothBeam(terms, tessellation), observation)
+    has_solutions = any(len(term.factors) > (term.beam_power is not None) for term in terms)  # the beam is one factor
+    beam = SmoothBeam(terms, tessellation)
+    return Imaging(tessellation, cube, shards, beam, observation, has_solutions, history(weights, observation))
 
 
 def read_deconvolution(

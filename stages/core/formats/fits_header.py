@@ -1,7 +1,12 @@
-"""The headers of the FITS images that we write. They are plain cards, since importing astropy costs a second."""
+"""The headers of the FITS images that we write.
+
+They are plain cards: astropy.io.fits would triple the time that restore takes to start. The tests read them with it.
+"""
 
 import math
+import textwrap
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -14,6 +19,7 @@ from facetflow.stages.core.version import VERSION
 BLOCK = 2880
 CARD = 80
 _LONGEST_TEXT = 68
+_COMMENTARY = 72  # characters in a COMMENT or HISTORY card
 _FRAMES: dict[str, dict[str, object]] = {
     "J2000": {"RADESYS": "FK5", "EQUINOX": 2000.0},
     "B1950": {"RADESYS": "FK4", "EQUINOX": 1950.0},
@@ -35,6 +41,7 @@ class Header:
     beam: RestoringBeam | None = None
     observation: Observation | None = None
     comments: tuple[str, ...] = ()
+    history: tuple[str, ...] = ()
     approximate: bool = False  # the pixels are only a picture of a model of sources
 
     @property
@@ -44,7 +51,8 @@ class Header:
 
     def encode(self) -> bytes:
         cards = [_card(key, value) for key, value in self._keywords().items()]
-        cards += [f"COMMENT {_printable(comment)}"[:CARD] for comment in self.comments]
+        cards += [f"COMMENT {line}" for text in self.comments for line in textwrap.wrap(_printable(text), _COMMENTARY)]
+        cards += [f"HISTORY {part}" for text in self.history for part in _history_parts(text)]
         text = "".join(card.ljust(CARD) for card in [*cards, "END"])
         return (text + " " * (-len(text) % BLOCK)).encode("ascii")
 
@@ -104,6 +112,17 @@ def _card(key: str, value: object) -> str:
             text = text[:-1]
         return "{:<8}= '{:<8}'".format(key, text.replace("'", "''"))
     return f"{key:<8}= {'T' if value is True else repr(value).upper():>20}"
+
+
+def _history_parts(text: str) -> Iterator[str]:
+    """Parts that join into `text`, with all but printable ASCII written as Python's backslash escapes.
+
+    Readers drop the spaces that end a card, so those start the next one.
+    """
+    text = "".join(letter if " " <= letter <= "~" else letter.encode("unicode_escape").decode() for letter in text)
+    while text:
+        yield (part := text[:_COMMENTARY].rstrip() or text[:_COMMENTARY])
+        text = text[len(part) :]
 
 
 def _printable(text: str) -> str:

@@ -60,12 +60,12 @@ def open_fits(path: Path) -> tuple[dict[str, str], Stored]:
     keywords = {}
     with path.open("rb") as file:
         while (card := file.read(CARD).decode("ascii", "replace")) and card.rstrip() != "END":
-            if card[8:10] == "= ":
-                keywords[card[:8].strip()] = (
-                    card[10:].strip().removeprefix("'").removesuffix("'").replace("''", "'").rstrip()
-                )
-            elif not card.startswith("COMMENT"):
+            if card.startswith(("COMMENT ", "HISTORY ")):
+                continue
+            if card[8:10] != "= ":
                 break
+            text = card[10:].strip().removeprefix("'").removesuffix("'")
+            keywords[card[:8].strip()] = text.replace("''", "'").rstrip()
         start, status = file.tell() + -file.tell() % BLOCK, os.fstat(file.fileno())
     shape = tuple(int(size) if (size := keywords.get(f"NAXIS{axis}", "")).isdigit() else 0 for axis in (4, 2, 1))
     ours = card.rstrip() == "END" and keywords.get("BITPIX") == "-32" and all(shape)

@@ -1,13 +1,19 @@
-"""The Gaussian that stands for the PSF's main lobe."""
+"""The Gaussian that stands for the PSF's main lobe: the restoring, or CLEAN, beam.
+
+At an offset a along the major axis and b along the minor, it is exp(-4 ln 2 ((a / major)^2 + (b / minor)^2)), where
+major and minor are full widths at half maximum. Its peak is 1, so a point of 1 Jy is restored to 1 Jy/beam
+(Hogbom 1974, A&AS 15, 417).
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from facetflow.stages.core.maths.angles import angle_unit
+
 _FOUR_LN_2 = 4 * math.log(2)
-_REACH = 2.6  # in FWHMs; the Gaussian is below 1e-8 there
-_RAYS = 24
+_RAYS = 24  # directions in which the half-power contour is found
 _LOBES = 4  # of the Lanczos kernel
 
 
@@ -33,18 +39,9 @@ class RestoringBeam:
         """Steradians."""
         return math.pi * self.major * self.minor / _FOUR_LN_2
 
-    def stamp(self, cell: float, largest_reach: int) -> np.ndarray:
-        """(y, x), odd on both sides: the beam on an image's pixels, with peak 1 in the middle."""
-        sin, cos = math.sin(self.angle), math.cos(self.angle)
-        widths = math.hypot(self.major * cos, self.minor * sin), math.hypot(self.major * sin, self.minor * cos)
-        rows, columns = (min(math.ceil(_REACH * width / cell), largest_reach) for width in widths)
-        north, west = np.arange(-rows, rows + 1)[:, None] * cell, np.arange(-columns, columns + 1) * cell
-        along, across = (north * cos - west * sin) / self.major, (north * sin + west * cos) / self.minor
-        return np.exp(-_FOUR_LN_2 * (along**2 + across**2))
-
     def __str__(self) -> str:
-        major, minor = (math.degrees(width) * 3600 for width in (self.major, self.minor))
-        return f"{major:.4g} x {minor:.4g} arcsec at {math.degrees(self.angle):.1f} deg"
+        unit, size = angle_unit(self.major)
+        return f"{self.major / size:.4g} x {self.minor / size:.4g} {unit} at {math.degrees(self.angle):.1f} deg"
 
 
 def fit_beam(psf: np.ndarray, cell: float) -> RestoringBeam:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
 
+from facetflow.stages.core.maths.angles import format_angle
 from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import FacetImages, Psfs, Response
@@ -16,7 +17,7 @@ Sharded = TypeVar("Sharded", FacetImages, Psfs)
 def describe_grid(grid: ImageGrid) -> str:
     ra, dec = math.degrees(grid.centre.ra) % 360, math.degrees(grid.centre.dec)
     return (
-        f"{grid.width} x {grid.height} pixels of {math.degrees(grid.cell) * 3600:.8g} arcsec "
+        f"{grid.width} x {grid.height} pixels of {format_angle(grid.cell, 8)} "
         f"round RA {ra:.7f}, Dec {dec:+.7f} deg ({grid.centre.frame})"
     )
 

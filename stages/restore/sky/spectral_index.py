@@ -14,11 +14,9 @@ import numpy as np
 from facetflow.stages.core.beams.smooth_beam import SmoothBeam
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube
+from facetflow.stages.restore.noise import band_noise
 
 _INDICES = np.linspace(-10, 10, 2001)
-_SIGMA_PER_MEDIAN = 1.4826  # of the absolute values of Gaussian noise
-_NOISE_SAMPLES = 4000  # pixels for each facet, on average, which give its noise to 2%
-_FEWEST_SAMPLES = 200  # a facet with fewer takes the noise of the whole image
 _VALUES_AT_ONCE = 1 << 18  # pixels times bands
 
 
@@ -60,21 +58,3 @@ class IndexEstimator:
                 error = np.linalg.norm(weights * offsets * noise, axis=1) / np.abs((weighted * offsets**2).sum(1))
             errors[part] = np.where(np.count_nonzero(weights, 1) > 1, error, np.nan)
         return errors
-
-
-def band_noise(residual: Cube, facets: Facets) -> np.ndarray:
-    """(facet, band) apparent Jy/beam: the robust noise of the first Stokes plane, on a lattice of pixels."""
-    grid, seen = residual.grid, residual.response.gain > 0
-    step = max(1, int(np.sqrt(grid.width * grid.height / (_NOISE_SAMPLES * len(facets)))))
-    labels = facets.at(np.arange(0, grid.width, step), np.arange(0, grid.height, step)[:, None]).ravel()
-    order = np.argsort(labels, kind="stable")
-    members = np.split(order, np.searchsorted(labels[order], np.arange(len(facets))))[1:]
-    noise = np.zeros(seen.shape)
-    for band in np.flatnonzero(seen.any(0)):
-        sizes = np.abs(residual.pixels[band, 0, ::step, ::step]).ravel()
-        everywhere = sizes[(labels >= 0) & seen[labels, band]]
-        noise[:, band] = np.median(everywhere) if len(everywhere) else 0
-        for facet, own in enumerate(members):
-            if len(own) >= _FEWEST_SAMPLES:
-                noise[facet, band] = np.median(sizes[own])
-    return _SIGMA_PER_MEDIAN * noise

@@ -15,12 +15,19 @@ def test_a_gaussian_is_fitted_exactly(minor, ratio, angle):
     assert np.degrees(beam.angle) == pytest.approx(angle, abs=1)
 
 
-def test_the_stamp_is_that_gaussian_and_holds_its_area():
+def test_the_area_is_the_sum_of_that_gaussian():
     beam = RestoringBeam.from_axes(6, 14, np.radians(-50))
-    stamp = beam.stamp(2.0, 1000)
 
-    np.testing.assert_allclose(stamp, gaussian(stamp.shape, 7, 3, 40), atol=1e-12)
-    assert stamp.sum() * 4 == pytest.approx(beam.area, rel=1e-7)
+    assert (beam.major, beam.minor, np.degrees(beam.angle)) == pytest.approx((14, 6, 40))
+    assert gaussian((99, 99), 14, 6, 40).sum() == pytest.approx(beam.area, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("arcsec", "text"),
+    [(4.1e-5, "41 x 20.5 microarcsec"), (1.2e-3, "1.2 x 0.6 mas"), (80, "80 x 40 arcsec"), (900, "15 x 7.5 arcmin")],
+)
+def test_a_beam_is_told_in_the_unit_that_suits_it(arcsec, text):
+    assert str(RestoringBeam(*np.radians([arcsec / 3600, arcsec / 7200, 30]))) == f"{text} at 30.0 deg"
 
 
 def coverage(core_share, dec_deg, hours, seed):

@@ -11,7 +11,7 @@ from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model
-from facetflow.stages.restore import deliver
+from facetflow.stages.restore.images import deliver
 from support.run_products import (
     CHANNEL_WEIGHTS,
     CHANNELS,

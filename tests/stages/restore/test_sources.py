@@ -9,7 +9,7 @@ from astropy.io import fits
 from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.products.model import Model, Sources
 from facetflow.stages.core.sky.read import read_sky
-from facetflow.stages.restore import deliver
+from facetflow.stages.restore.images import deliver
 from facetflow.stages.restore.sky import gaussians, model_file
 from support.run_products import CHANNELS, FREQUENCY, GRID, gaussian, power_laws, sources_model, write_run
 

@@ -9,8 +9,8 @@ from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
-from facetflow.stages.restore.norm import Norm, per_pixel
-from facetflow.stages.restore.psf import CentralPsf
+from facetflow.stages.restore.images.norm import Norm, per_pixel
+from facetflow.stages.restore.images.psf import CentralPsf
 from facetflow.stages.restore.sky.images import SkyImages
 from facetflow.stages.restore.views import View
 

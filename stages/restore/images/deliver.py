@@ -3,24 +3,22 @@
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.formats.fits_header import Header
 from facetflow.stages.core.formats.fits_image import create_fits
 from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.maths.restoring_beam import RestoringBeam
 from facetflow.stages.core.options.restore import RestoreOptions
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.threads import ordered_map
-from facetflow.stages.restore.files import deconvolved_headers, dirty_headers
+from facetflow.stages.restore.images.headers import image_headers
+from facetflow.stages.restore.images.norm import Norm
+from facetflow.stages.restore.images.planes import Deconvolved, Planes
+from facetflow.stages.restore.images.psf import central_psf, warn_of_poor_fit, warn_of_unlike_areas
 from facetflow.stages.restore.inputs import Deconvolution, Imaging
 from facetflow.stages.restore.needs import LARGEST_STRIP_PIXELS, STRIP_PIXELS
-from facetflow.stages.restore.norm import Norm
-from facetflow.stages.restore.planes import Deconvolved, Planes
-from facetflow.stages.restore.psf import central_psf, warn_of_poor_fit, warn_of_unlike_areas
 from facetflow.stages.restore.sky.apparent import flux_in_view
 from facetflow.stages.restore.sky.images import IndexLimits, SkyImages
 from facetflow.stages.restore.views import View
@@ -46,18 +44,17 @@ def deliver_view(
         if deconvolution:
             warn_of_unlike_areas(restoring, fitted)
         log.note(frequency_hz=view.frequency, fitted_beam=_plain(fitted), restoring_beam=_plain(restoring))
-    base = Header(grid, dirty.stokes, view.frequency, view.bandwidth, observation=imaging.observation)
-    headers, deconvolved = dirty_headers(base, fitted, psf.box & grid.box), None
+    headers = image_headers(view, imaging, deconvolution, fitted, restoring, psf.box & grid.box, options)
+    deconvolved = None
     pixels = max(STRIP_PIXELS * (4 if imaging.beam else 1), 8 * facets.margin * grid.width)
     if deconvolution:
         sky = _sky_images(view, imaging, deconvolution, norm, restoring, options)
         deconvolved = Deconvolved(deconvolution.residual, sky, deconvolution.mask)
-        headers |= deconvolved_headers(base, fitted, restoring, deconvolution.sky.sources is not None)
     planes = Planes(view, facets, norm, dirty, psf, deconvolved)
     strips = grid.strips(min(pixels, LARGEST_STRIP_PIXELS))
     paths = {name: folder / view.folder / f"{name}.fits" for name in headers}
     with ExitStack() as stack:
-        writers = {name: stack.enter_context(create_fits(paths[name], _explained(headers[name]))) for name in headers}
+        writers = {name: stack.enter_context(create_fits(paths[name], headers[name])) for name in headers}
 
         def write_strip(strip: Box) -> None:
             for name, values in planes.of_strip(strip):
@@ -77,12 +74,6 @@ def _sky_images(
     weak_flux = flux_in_view(fitted, view, imaging.dirty.response, imaging.facets)
     limits = IndexLimits(deconvolution.threshold, options.max_alpha_error)
     return SkyImages(sky, deconvolution.picture, weak, weak_flux, view.frequency, beam, deconvolution.estimator, limits)
-
-
-def _explained(header: Header) -> Header:
-    if header.planes == header.stokes:
-        return header
-    return replace(header, comments=(*header.comments, f"Only Stokes {header.stokes} were imaged."))
 
 
 def _plain(beam: RestoringBeam) -> dict[str, float]:

@@ -1,0 +1,1 @@
+"""The FITS images: their pixels, their headers, and the writing of both."""
