@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,11 +16,12 @@ from astropy.wcs import WCS
 from facetflow.stages.core.formats.fits_header import Header
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.products.images import TOTAL_WEIGHT, Cube
+from facetflow.stages.core.products.verdict import Cycle
 from facetflow.stages.core.products.visibilities import Visibilities
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.ingest.cli import main as ingest
 from facetflow.workflow.planning.layout import Layout
-from facetflow.workflow.report import panels
+from facetflow.workflow.report import panels, totals
 from facetflow.workflow.report.overview import Overview, Picture
 from facetflow.workflow.report.page import write_report
 from facetflow.workflow.report.products import Products
@@ -52,7 +54,10 @@ def files(tmp_path):
         "cycles": cycles,
         "stop_reason": "the peak is below the threshold",
         "warnings": [NAME],
-        "self_check": {"gridding": 2.5e-5, "prediction": None},
+        **{"noise": 7.5e-4, "thermal_noise": 6e-4, "noise_ratio": 1.25, "reduced_chi_squared": 1.031},
+        "data": {"columns": ["CORRECTED_DATA"], "samples": 1000, "flagged_share": 0.56},
+        "statistics": [{"what": "the samples are 0", "share": 0.125, "where": NAME, "advice": "Flag them."}],
+        "self_check": {"gridding": 2.5e-5, "prediction": None, "psf": 3e-6},
         "stages": {"ingest": {"jobs": 1, "wall_s": 1.5, "cpu_s": 2.5, "peak_memory_bytes": 123e6}},
         "facts": {"restore": json.loads(files.restore_record.read_text())["facts"]},
     }
@@ -70,7 +75,11 @@ def test_the_page_states_the_runs_results_and_refers_to_no_other_file(files):
     text = text_of(page)
     for part in ("Peak 5 Jy/beam", "Restored image", "Worst residuals", "below the threshold", "Gridding 2.5e-05"):
         assert part in text
-    for part in ("Prediction not run", "123 MB", "About 50% of", "gridder.accuracy 0.0001", "PSFs", "major cycle"):
+    for part in ("Prediction not run", "123 MB", "gridder.accuracy 0.0001", "PSFs", "major cycle"):
+        assert part in text
+    for part in ("Thermal noise 600 \u00b5Jy/beam", "over thermal 1.25", "1.031", "PSF 3.0e-06"):
+        assert part in text
+    for part in ("column CORRECTED_DATA", "Flagged 56%", f"12.5% of the samples are 0 ({NAME}). Flag them."):
         assert part in text
     assert "<script" not in page and text.count(NAME) >= 4
     assert all(target.startswith(("data:", "#")) for target in re.findall(r'(?:href|src)="([^"]*)', page))
@@ -84,6 +93,47 @@ def test_an_unfinished_run_shows_its_cubes_and_names_a_damaged_file(files):
 
     assert "has not finished" in text and "Residual of cycle 1" in text and "Restored" not in text
     assert "0of1.h5 cannot be read" in text
+
+
+def test_only_the_models_sources_are_called_sources(files):
+    with fits.open(files.root / "images" / "restored.app.fits", "update") as hdus:
+        hdus[0].data[0, 0, 70, 90] = 0.5  # far beyond the noise, but with no component
+
+    text = text_of(write_report(files.root).read_text())
+
+    listed = text[text.index("Brightest sources") : text.index("Worst residuals")]
+    assert re.findall(r"(\S+) \S*Jy/beam", listed) == ["5", "2"]
+
+
+def test_a_run_that_has_just_begun_shows_no_earlier_runs_images(files):
+    files.summary.write_text(json.dumps({"finished": False}))
+    for cycle in (0, 1):
+        files.cube(cycle).unlink()
+
+    assert "Restored" not in write_report(files.root).read_text()
+
+
+def test_the_summary_adds_up_the_sets_and_keeps_each_statistic_once():
+    zeros = {"what": "a.ms is 0", "share": 0.1, "where": "", "advice": ""}
+    sets = [
+        {"column": "DATA", "total_samples": 100, "flagged_samples": 90, "statistics": [zeros], "self_check_psf": 2e-5},
+        {"column": "DATA", "total_samples": 300, "flagged_samples": 10, "statistics": [zeros], "self_check_psf": 1e-5},
+    ]
+
+    assert totals.data_figures(sets) == {"columns": ["DATA"], "samples": 400, "flagged_share": 0.25}
+    assert totals.data_figures([*sets, {"column": "DATA"}])["flagged_share"] is None
+    assert totals.distinct_statistics(sets) == [zeros]
+    assert totals.largest_errors(sets) == {"gridding": None, "prediction": None, "psf": 2e-5}
+
+
+def test_the_noise_is_the_best_cycles_or_a_dirty_runs_and_null_if_unknown():
+    best = Cycle(2, 1.0, 0.4, 0.3, 5.0, 9, 1, "stopped", Path(), None, None, thermal_noise=0.2, chi_squared=1.1)
+    delivered = {"noise": 4.0, "thermal_noise": 0.5, "chi_squared": 30.0}
+
+    assert list(totals.noise_figures(best, delivered).values()) == pytest.approx([0.3, 0.2, 1.5, 1.1])
+    assert list(totals.noise_figures(None, delivered).values()) == [4, 0.5, 8, 30]
+    unknown = totals.noise_figures(replace(best, thermal_noise=0.0, chi_squared=0.0), {})
+    assert unknown == {"noise": 0.3, "thermal_noise": None, "noise_ratio": None, "reduced_chi_squared": None}
 
 
 def test_a_run_that_has_made_nothing_has_a_page_and_another_folder_has_none(tmp_path):
@@ -148,6 +198,7 @@ def test_each_coordinate_label_is_where_astropy_puts_it(ra, dec, cell):
     frame = SkyFrame(grid, [])
 
     assert {"h" in label.text for label in frame.labels} == {True, False}
+    assert all(frame.margins[0] > 8 * len(label.text) for label in frame.labels if label.place == "left")
     for label in frame.labels:
         x, y = label.x / frame.zoom - 0.5, 699.5 - label.y / frame.zoom
         found, stated = wcs.pixel_to_world(x, y), Angle(label.text)

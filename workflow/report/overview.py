@@ -10,7 +10,7 @@ from facetflow.stages.core.runtime.threads import ordered_map
 
 LARGEST_SIDE = 900
 _STRIP_PIXELS = 1 << 19
-_SIGNIFICANT = 5  # sigma
+SIGNIFICANT = 5  # sigma
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,31 @@ class Overview:
     def shown(self) -> np.ndarray:
         """The noise keeps its true level, which a mean would lower, and no source is lost between samples."""
         extreme = self.extreme
-        return np.where(np.abs(extreme) > _SIGNIFICANT * self.noise, extreme, self.sample)
+        return np.where(np.abs(extreme) > SIGNIFICANT * self.noise, extreme, self.sample)
 
-    def peaks(self, count: int, apart: int, either_sign: bool) -> list[Peak]:
-        """The strongest pixels that are more than `apart` pixels from any stronger one in the list."""
+    def source_bins(self, components: np.ndarray | None) -> np.ndarray:
+        """The bins that stand clear of the noise and, given a model's `components`, (2, n) x and y, are next to one.
+
+        A large image has noise peaks beyond any such level, which only the model can tell from sources.
+        """
+        significant = np.abs(self.extreme) > SIGNIFICANT * self.noise
+        if components is None:
+            return significant
+        near, (columns, rows) = np.zeros_like(significant), np.floor((components + 0.5) / self.step).astype(int)
+        for down, left in np.ndindex(3, 3):
+            near[(rows + 1 - down).clip(0, len(near) - 1), (columns + 1 - left).clip(0, near.shape[1] - 1)] = True
+        return near & significant
+
+    @property
+    def peak(self) -> float | None:
+        """The highest pixel or, in polarisation, the strongest of either sign."""
+        found = self.peaks(1, 0, self.picture.stokes != "I")
+        return found[0].value if found else None
+
+    def peaks(self, count: int, apart: int, either_sign: bool, among: np.ndarray | bool = True) -> list[Peak]:
+        """The strongest pixels, in the bins `among`, that are over `apart` pixels from any stronger one in the list."""
         values = self.extreme if either_sign else self.highest
-        strength = np.nan_to_num(np.abs(values) if either_sign else values, nan=0)
+        strength = np.nan_to_num(np.abs(values) if either_sign else values, nan=0) * among
         step, reach, peaks = self.step, -(-apart // self.step), list[Peak]()
         while len(peaks) < count and strength.flat[best := int(strength.argmax())] > 0:
             row, column = divmod(best, strength.shape[1])

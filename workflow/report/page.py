@@ -8,6 +8,7 @@ from typing import Any
 
 import jinja2
 
+from facetflow.stages.core.maths.restoring_beam import RestoringBeam
 from facetflow.stages.core.parsing.quantities import format_bytes
 from facetflow.stages.core.products.matching import describe_grid
 from facetflow.stages.core.runtime.errors import InputError
@@ -36,6 +37,7 @@ def write_report(output: Path, threads: int = 1) -> Path:
         "observation": observation,
         "summary": summary,
         "restored": restored,
+        "beam": _beam(restored.get("restoring_beam")),
         "uv": panels.uv_coverage(*products.uv_sample()),
         "convergence": panels.convergence(summary.get("cycles") or []),
         "settings": list(_flattened(summary.get("settings") or {})),
@@ -58,21 +60,32 @@ def _figures(products: Products, restored: Mapping[str, Any], threads: int) -> d
     if facets and facets.grid.shape != grid.shape:  # a new run is part of the way through replacing an old one
         facets = None
     beam = math.radians(restored.get("fitted_beam", {}).get("major_arcsec", 0) / 3600) / grid.cell
-    reach = min(max(24, round(5 * beam)), 100, max(grid.shape) // 2)
+    half_width = min(max(24, round(5 * beam)), 100, max(grid.shape) // 2)
+    components = products.components() if residual else None
     values = {
         "grid": describe_grid(grid),
         "frame": SkyFrame(grid, facets.outlines if facets and len(facets) > 1 else []),
         "maps": [panels.sky_map(overview, overview is residual) for overview in (sky, residual) if overview],
         "noise": quietest.noise,
         "has_residual": bool(residual),
-        "sources": panels.cutouts(sky, facets, reach, is_residual=False) if sky else [],
-        "worst": panels.cutouts(residual, facets, reach, is_residual=True) if residual else [],
+        "stokes": quietest.picture.stokes,
+        "peak": sky and sky.peak,
+        "has_model": components is not None,
+        "sources": panels.cutouts(sky, facets, half_width, False, sky.source_bins(components)) if sky else [],
+        "worst": panels.cutouts(residual, facets, half_width, is_residual=True) if residual else [],
     }
     if facets:
-        response = products.cubes[0][1].response if products.cubes else None
+        response = next((cube.response for _, cube in products.cubes if cube.sparsify == 1), None)
         values["facet_maps"], values["facet_rows"] = panels.facet_figures(quietest, facets, response)
-        values["psfs"] = panels.psf_gallery(products.psfs(), facets, reach)
+        values["psfs"] = panels.psf_gallery(products.psfs(), facets, half_width)
     return values
+
+
+def _beam(noted: Mapping[str, float] | None) -> RestoringBeam | None:
+    if not noted:
+        return None
+    degrees = noted["major_arcsec"] / 3600, noted["minor_arcsec"] / 3600, noted["angle_deg"]
+    return RestoringBeam(*map(math.radians, degrees))
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -88,7 +101,7 @@ def format_quantity(value: float | None, unit: str, digits: int = 3) -> str:
     if value is None or not math.isfinite(value):
         return "\u2013"
     if unit == "%":
-        return f"{100 * value:.3g}%"
+        return "over 99.9%" if 0.999 < value < 1 else f"{100 * value:.3g}%"
     value = float(f"{value:.{digits}g}")
     power = math.floor(math.log10(abs(value)) / 3) if value else 0
     power = power if power in _PREFIXES else 0

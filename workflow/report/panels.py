@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from facetflow.stages.core.maths.angles import format_angle
 from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.parsing.sexagesimal import format_dec, format_ra
 from facetflow.stages.core.products.facets import Facets
@@ -62,13 +63,15 @@ def sky_map(overview: Overview, is_residual: bool) -> Map:
     return _map(f"{picture.title}, Stokes {picture.stokes}", overview.shown, overview.step, scale, "Jy/beam")
 
 
-def cutouts(overview: Overview, facets: Facets | None, reach: int, is_residual: bool) -> list[Thumbnail]:
-    """Round the strongest pixels, each on a scale of its own."""
+def cutouts(
+    overview: Overview, facets: Facets | None, half_width: int, is_residual: bool, among: np.ndarray | bool = True
+) -> list[Thumbnail]:
+    """Round the strongest pixels in the bins `among`, each on a scale of its own."""
     grid, found = overview.picture.grid, []
     decimals = max(0, math.ceil(-math.log10(math.degrees(grid.cell) * 3600)))
     signed = is_residual or overview.picture.stokes != "I"
-    for peak in overview.peaks(_THUMBNAILS, reach, either_sign=signed):
-        box = Box(peak.x, peak.x + 1, peak.y, peak.y + 1).grown(reach)
+    for peak in overview.peaks(_THUMBNAILS, half_width, signed, among):
+        box = Box(peak.x, peak.x + 1, peak.y, peak.y + 1).grown(half_width)
         pixels = np.full(box.shape, np.nan, np.float32)
         pixels[(box & grid.box).within(box)] = overview.picture.read(box & grid.box)
         scale = (
@@ -105,19 +108,19 @@ def facet_figures(overview: Overview, facets: Facets, response: Response | None)
     return maps, sorted(table, key=lambda row: -math.inf if math.isnan(row.noise) else -row.noise)
 
 
-def psf_gallery(shards: Sequence[Psfs], facets: Facets, reach: int) -> list[Thumbnail]:
+def psf_gallery(shards: Sequence[Psfs], facets: Facets, half_width: int) -> list[Thumbnail]:
     """From the centre of the image outward, each the mean of the bands that have data."""
-    x, y = facets.grid.width / 2, facets.grid.height / 2
+    x, y = facets.grid.width // 2, facets.grid.height // 2
     psfs = [psf for shard in shards for psf in shard.psfs if psf.facet < len(facets)]
     psfs.sort(key=lambda psf: math.hypot(psf.x - x, psf.y - y))
     found = []
     for index in np.linspace(0, len(psfs) - 1, min(len(psfs), _THUMBNAILS)).round().astype(int):
         psf, middle = psfs[index], psfs[index].pixels.shape[1] // 2
-        near = slice(max(0, middle - reach), middle + reach + 1)
+        near = slice(max(0, middle - half_width), middle + half_width + 1)
         pixels = psf.pixels[:, near, near].sum(0) / max(1, np.count_nonzero(psf.pixels[:, middle, middle]))
-        distance = math.degrees(math.hypot(psf.x - x, psf.y - y) * facets.grid.cell)
+        distance = format_angle(math.asin(min(1, math.hypot(psf.x - x, psf.y - y) * facets.grid.cell)))
         uri = png_uri(pixels, raster.signed_scale(1, knee=0.05))
-        found.append(Thumbnail(uri, float(pixels.max()), facets.names[psf.facet], f"{distance:.3g}\u00b0 from centre"))
+        found.append(Thumbnail(uri, float(pixels.max()), facets.names[psf.facet], f"{distance} from centre"))
     return found
 
 
@@ -131,7 +134,7 @@ def uv_coverage(points: np.ndarray, usable: np.ndarray) -> dict[str, Any] | None
         counts = np.sum([np.roll(counts, shift, (0, 1)) for shift in np.ndindex(2, 2)], 0)
     uri = png_uri(counts, Scale(raster.DENSITY, 0, float(counts.max()), knee=0.05))
     mark = float(f"{0.66 * limit:.1g}") / limit
-    return {"uri": uri, "limit": limit, "mark": mark, "flagged": 1 - float(usable.mean())}
+    return {"uri": uri, "limit": limit, "mark": mark}
 
 
 def convergence(cycles: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from facetflow.stages.core.formats.fits_image import open_fits
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT, Box, Direction, ImageGrid
+from facetflow.stages.core.products.base import open_hdf5
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, Psfs
 from facetflow.stages.core.products.visibilities import Observation, Visibilities
@@ -48,12 +49,18 @@ class Products:
 
     def pictures(self) -> tuple[Picture | None, Picture | None]:
         """The sky and the residual. An unfinished run's come from its cubes, as images/ may be an earlier run's."""
-        if self.finished or not self.cubes:
+        if self.finished:
             sky = self._delivered("restored.app", "Restored image") or self._delivered("dirty.app", "Dirty image")
             return sky, self._delivered("residual.app", "Residual")
+        if not self.cubes:
+            return None, None
         cycle, last = self.cubes[-1]
         dirty = _cube_picture(self.cubes[0][1], "Dirty image") if self.cubes[0][0] == 0 else None
         return dirty, _cube_picture(last, f"Residual of cycle {cycle}") if cycle else None
+
+    def components(self) -> np.ndarray | None:
+        """(2, component): x and y in the delivered model. None if the run has delivered none."""
+        return self._read(_positions, self.files.root / "model.h5") if self.finished else None
 
     def psfs(self) -> list[Psfs]:
         paths = sorted(self.files.psfs(1, "").parent.glob("[0-9]*.h5"))
@@ -83,7 +90,17 @@ class Products:
         return Picture(title, letter, grid, lambda box: pixels[0, *box.slices])
 
 
+def _positions(path: Path) -> np.ndarray:
+    """Without the fluxes, which for the picture of a wide field are large."""
+    with open_hdf5(path) as file:
+        group = file.get("sources", file)
+        if "x" not in group or "y" not in group:
+            raise InputError(f"{path} is not a model. Delete it and run again.")
+        return np.array([group["x"][...], group["y"][...]], float)
+
+
 def _cube_picture(cube: Cube, title: str) -> Picture:
+    title += f" (1/{cube.sparsify} of the data)" if cube.sparsify > 1 else ""
     weights = cube.response.band_weight.sum(0)
     shares = (weights / weights.sum()).astype(np.float32)
 

@@ -18,6 +18,7 @@ _ROUND_SECONDS = np.array(
 )
 _POINTS = 241  # along each line
 _MOST_LINES = 5
+_LETTER_WIDTH = 9  # at most, in the larger font of a narrow screen
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,18 @@ class SkyFrame:
                 cuts = np.flatnonzero(np.diff(np.flatnonzero(n >= 0)) > 1) + 1
                 self.lines += "".join(_path(part[::3]) for part in np.split(points, cuts))
                 self._label(points, text, is_ra)
+
+    @property
+    def margins(self) -> tuple[float, float]:
+        """The room that the labels need on the left and on the right. A narrow field has long ones."""
+        left, right = 84.0, 26.0
+        for label in self.labels:
+            width = _LETTER_WIDTH * len(label.text)
+            if label.place == "left":
+                left = max(left, width + 5)
+            else:
+                left, right = max(left, width / 2 - label.x), max(right, label.x + width / 2 - self.width)
+        return left, right
 
     def _drawn(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.stack([x + 0.5, self.grid.height - 0.5 - y], -1) * self.zoom
@@ -74,7 +87,9 @@ class SkyFrame:
         else:
             return
         if all(
-            abs(label.x - other.x) > 7 * len(text) or abs(label.y - other.y) > 14 or label.place != other.place
+            abs(label.x - other.x) > _LETTER_WIDTH * max(len(text), len(other.text))
+            or abs(label.y - other.y) > 14
+            or label.place != other.place
             for other in self.labels
         ):
             self.labels.append(label)

@@ -15,6 +15,7 @@ from facetflow.stages.core.version import VERSION
 from facetflow.workflow.planning.cycles import Step, walk_on_disk
 from facetflow.workflow.planning.layout import Layout, record_of, shard_names
 from facetflow.workflow.planning.plan import Plan
+from facetflow.workflow.report.totals import data_figures, distinct_statistics, largest_errors, noise_figures
 
 _BUILDS_ON = {
     "ingest": (),
@@ -45,7 +46,8 @@ def summarize(plan: Plan, finished: bool) -> dict[str, Any]:
     verdicts = [verdict for step, verdict in steps if verdict and record_of(step.verdict(plan.files)) in done]
     last = verdicts[-1] if verdicts else None
     finished = finished or (plan.files.restore_record in done and len(verdicts) == len(steps))
-    reason = last.reason if last else "max_cycles is 0: dirty image and PSF only"
+    without_verdict = None if plan.options.deconvolve.max_cycles else "max_cycles is 0: dirty image and PSF only"
+    reason = last.reason if last else without_verdict
     stages: dict[str, dict[str, Any]] = {}
     facts: dict[str, dict[str, Any]] = {}
     for _, record in records:
@@ -57,6 +59,7 @@ def summarize(plan: Plan, finished: bool) -> dict[str, Any]:
         facts.setdefault(record["stage"], {}).update(record["facts"])
     found = {key: value for key, value in asdict(plan.found).items() if key not in ("warnings", "changed_sets")}
     warnings = [*plan.found.warnings, *(warning for _, record in records for warning in record["warnings"])]
+    noted = [record["facts"] for _, record in records]
     return {
         "version": VERSION,
         "finished": finished,
@@ -69,15 +72,14 @@ def summarize(plan: Plan, finished: bool) -> dict[str, Any]:
         "best_cycle": last.best_cycle if last else None,
         "threshold": last.threshold if last else None,
         "stop_reason": reason if finished else None,
+        **noise_figures(last.best if last else None, facts.get("restore", {})),
+        "data": data_figures([record["facts"] for _, record in records if record["stage"] == "ingest"]),
+        "statistics": distinct_statistics(noted),
         "warnings": list(dict.fromkeys(warnings)),
-        "self_check": {name: _largest(f"self_check_{name}", records) for name in ("gridding", "prediction")},
+        "self_check": largest_errors(noted),
         "stages": stages,
         "facts": facts,
     }
-
-
-def _largest(fact: str, records: list[tuple[Path, dict[str, Any]]]) -> float | None:
-    return max((value for _, record in records if (value := record["facts"].get(fact)) is not None), default=None)
 
 
 def _records(plan: Plan, steps: list[Step]) -> Iterator[tuple[Path, dict[str, Any]]]:
