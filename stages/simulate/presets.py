@@ -95,7 +95,7 @@ PRESETS = {
         cell_arcsec=5,
         bands=4,
         sources=2000,
-        flux_range_jy=(1.6e-4, 2.0),
+        flux_range_jy=(1.4e-4, 2.0),
         directions=12,
     ),
     "small": _SMALL,
