@@ -39,3 +39,35 @@ static inline int convert_if_clean(const float *data, const uint8_t *flag, const
     memcpy(halves, &bad, sizeof bad);
     return !(halves[0] | halves[1]);
 }
+
+/* The largest magnitude among `count` finite floats, whose bits order as integers do. Adds to `*alike` the number of
+ * those that have the same magnitude in `others`. */
+static inline float largest_part(const float *values, const float *others, ptrdiff_t count, int32_t *alike) {
+    int32_t largest = 0, found = 0;
+    for (ptrdiff_t k = 0; k < count; k++) {
+        int32_t value, other;
+        memcpy(&value, values + k, 4);
+        memcpy(&other, others + k, 4);
+        value &= INT32_MAX;
+        found += value == (other & INT32_MAX);
+        largest = value > largest ? value : largest;
+    }
+    *alike += found;
+    float result;
+    memcpy(&result, &largest, 4);
+    return result;
+}
+
+/* The largest of `count` weights. Makes `seen` non-zero wherever a weight is. */
+static inline float largest_weight(const float *weights, int32_t *seen, ptrdiff_t count) {
+    int32_t largest = 0;
+    for (ptrdiff_t k = 0; k < count; k++) {
+        int32_t weight;
+        memcpy(&weight, weights + k, 4);
+        seen[k] |= weight;
+        largest = weight > largest ? weight : largest;
+    }
+    float result;
+    memcpy(&result, &largest, 4);
+    return result;
+}

@@ -13,5 +13,7 @@ def to_stokes(
     stokes_weight: np.ndarray,
     cross_flags: np.ndarray,
     counts: np.ndarray,
+    peaks: np.ndarray,
+    seen: np.ndarray,
 ) -> None: ...
 def keep_rows(cells: np.ndarray, kept: np.ndarray) -> None: ...

@@ -21,6 +21,8 @@ cdef extern from "clean_samples.h":
     bint convert_if_clean(
         const float*, const uint8_t*, const float*, Py_ssize_t, float**, float*, Py_ssize_t
     ) noexcept nogil
+    float largest_part(const float*, const float*, Py_ssize_t, int32_t*) noexcept nogil
+    float largest_weight(const float*, int32_t*, Py_ssize_t) noexcept nogil
 
 
 def hash_rows(const uint8_t[:, ::1] cells, const int64_t[::1] rows, uint64_t salt):
@@ -69,6 +71,8 @@ def to_stokes(
     float[:, ::1] stokes_weight,
     uint8_t[:, ::1] cross_flags,
     int32_t[:, ::1] counts,
+    float[:, ::1] peaks,
+    int32_t[::1] seen,
 ):
     """Turn rows as a Measurement Set holds them into Stokes visibilities. Complex numbers are pairs of floats.
 
@@ -77,15 +81,18 @@ def to_stokes(
     outputs, whose channels are `channels`; only those from `spans[place, 0]` up to `spans[place, 1]` are used.
 
     Fills `values`, (hand, place, 2 chan) in the order of PAULI_ORDER; `stokes_weight` and `cross_flags`, (place, chan);
-    and `counts`, (place, 4): the samples that are unflagged, also finite, also of positive weight, and of those the
-    ones with bad cross hands.
+    and `counts`, (place, 5): the samples that are unflagged, also finite, also of positive weight, of those the ones
+    with bad cross hands, and at least as many as have a parallel hand of exactly zero. `peaks`, (place, 2), gets the
+    largest real or imaginary part of Stokes I and the largest weight. `seen`, (chan,), becomes non-zero where any
+    sample is usable.
     """
     cdef Py_ssize_t row, place, channel, stored, plane, n_hands = hands.shape[0], n_channels = channels.shape[0]
     cdef Py_ssize_t first = hands[0], second = hands[min(1, n_hands - 1)], third = 0, fourth = 0
     cdef Py_ssize_t flag_step = flag.strides[1], flag_hand = flag.strides[2], data_step = data.shape[2]
     cdef Py_ssize_t weight_step = weight.strides[1] // 4, weight_hand = weight.strides[2] // 4, begin, end
     cdef double scale = 4 if n_hands > 1 else 2
-    cdef int32_t clean, unflagged, finite, usable, bad_cross
+    cdef int32_t clean, unflagged, finite, usable, bad_cross, alike
+    cdef const float[::1] zeros = memoryview(bytes(8 * n_channels)).cast("f")
     cdef const float *row_data
     cdef const float *row_weight
     cdef const uint8_t *row_flag
@@ -158,6 +165,11 @@ def to_stokes(
                 channel += 1
             counts[place, 0], counts[place, 1] = clean + unflagged, clean + finite
             counts[place, 2], counts[place, 3] = clean + usable, bad_cross
+            # The row is still in the cache. A hand is zero where the sum and the difference of the two are alike.
+            alike = -2 * (n_channels - clean - usable)
+            peaks[place, 0] = largest_part(planes[0], planes[1] if n_hands > 1 else &zeros[0], 2 * n_channels, &alike)
+            peaks[place, 1] = largest_weight(weight_out, &seen[0], n_channels)
+            counts[place, 4] = alike // 2
 
 
 def keep_rows(uint8_t[:, ::1] cells, const int64_t[::1] kept):

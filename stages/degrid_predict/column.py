@@ -18,7 +18,7 @@ from typing import Any, Self
 import numpy as np
 
 from facetflow.stages.core.formats.measurement_set.cells import Cells, ColumnReader, pieces
-from facetflow.stages.core.formats.measurement_set.centre import turn_phases
+from facetflow.stages.core.formats.measurement_set.centre import extra_path, turn_phases
 from facetflow.stages.core.formats.measurement_set.table import UNFINISHED, MeasurementSet
 from facetflow.stages.core.maths.correlations import stokes_terms
 from facetflow.stages.core.parsing.quantities import format_bytes
@@ -129,7 +129,7 @@ class ColumnWriter:
             if not same_length or not np.array_equal(cells.get("TIME"), time[places]):
                 raise _changed(ms)
             stokes = {letter: plane[places].astype(np.complex64, copy=False) for letter, plane in planes.items()}
-            if (path := uvw[places, 2] - own_uvw[:, 2]).any():
+            if (path := -extra_path(own_uvw, uvw[places], ms.phase_shift)).any():
                 turn_phases(stokes.values(), path, window.frequencies)
             model = _correlate(stokes, layout.correlations, (len(places), len(window.channels)))
             channels = slice(None) if in_order else window.channels

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.formats.measurement_set.rows import Census, RowIndex
-from facetflow.stages.core.formats.measurement_set.selection import Selection
+from facetflow.stages.core.formats.measurement_set.selection.chosen import Selection
+from facetflow.stages.core.formats.measurement_set.selection.rows import Census, RowIndex
 from facetflow.stages.core.products.visibilities import BLOCK_SAMPLES
 
 LEAST_DUMPS = 64

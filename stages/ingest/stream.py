@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from facetflow.stages.core.formats.measurement_set.centre import in_frame, uvw_rotation
+from facetflow.stages.core.formats.measurement_set.centre import Rephasing
 from facetflow.stages.core.formats.measurement_set.fingerprint import Fingerprint
-from facetflow.stages.core.formats.measurement_set.selection import Selection
+from facetflow.stages.core.formats.measurement_set.selection.chosen import Selection
 from facetflow.stages.core.formats.measurement_set.table import MeasurementSet
-from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.products.streamed import write_streamed
 from facetflow.stages.core.products.visibilities import Block, Visibilities
 from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.stage import Limits
 from facetflow.stages.ingest.convert import convert_batches
 from facetflow.stages.ingest.needs import BLOCK_BYTES, memory_needed
 from facetflow.stages.ingest.plan import plan_batches
+from facetflow.stages.ingest.report import report
 from facetflow.stages.ingest.tally import Tally
 
 _MOST_LANES = 3  # more would only wait for casacore
@@ -50,7 +49,7 @@ def ingest(
         compressed = not coordinates_only and ms.is_compressed(selection.column)
         lanes = min(limits.threads, blocks_held, 2 if compressed else _MOST_LANES)
         batches = plan_batches(selection, min(blocks_held // lanes, _MOST_BLOCKS_PER_BATCH) if compressed else 1)
-        converted = convert_batches(selection, batches, uvw_rotation(selection.phase_centre, centre), lanes, compressed)
+        converted = convert_batches(selection, batches, Rephasing(selection.uvw_directions, centre), lanes, compressed)
 
         def blocks() -> Iterator[Block]:
             progress, rows = log.Progress(), sum(census.rows_at.sum() for census in selection.scan.census.values())
@@ -63,7 +62,7 @@ def ingest(
             observation = selection.observation(
                 centre, np.flatnonzero(tally.antennas), tally.times, tally.empty_because
             )
-            _report(selection, tally, centre if position is None and centre_of else None)
+            report(selection, tally, centre if position is None and centre_of else None)
             if fingerprint_path:
                 output.unlink(missing_ok=True)  # a kill must not leave the new fingerprint beside the old product
                 fingerprint.write(fingerprint_path, selection, tally.digest)
@@ -71,32 +70,3 @@ def ingest(
 
         with closing(converted):  # its threads must end before the set is closed
             write_streamed(Visibilities, output, blocks(), after_the_blocks)
-
-
-def _report(selection: Selection, tally: Tally, first_centre: Direction | None) -> None:
-    path = selection.ms.path
-    if tally.usable and not tally.has_uv:
-        raise InputError(f"{path} has u = v = 0 in every usable row. Compute its UVW column, as with CASA's fixvis.")
-    for warning in selection.warnings:
-        log.warn(warning)
-    if tally.usable and (not_finite := tally.unflagged - tally.finite):
-        log.warn(
-            f"{not_finite} unflagged samples of {selection.column} in {path} are NaN or infinite, and are left out."
-        )
-    if first_centre is not None:
-        own = in_frame(selection.phase_centre, first_centre.frame)
-        if (degrees := np.degrees(np.linalg.norm(own.axes[2] - first_centre.axes[2]))) > 1 / 3600:
-            log.warn(
-                f"{path} is phased {degrees:.3g} degrees from the first set, and is rotated to that centre. "
-                "If it was also pointed elsewhere, fluxes are right only with a beam model."
-            )
-    log.note(
-        ms=str(path),
-        column=selection.column,
-        weight_column=selection.weight_column,
-        field=selection.field,
-        rows=tally.rows_kept,
-        selected_samples=tally.selected,
-        usable_samples=tally.usable,
-        samples_with_bad_cross_hands=tally.bad_cross,
-    )

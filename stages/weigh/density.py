@@ -25,6 +25,7 @@ class Samples:
     frequencies: np.ndarray  # (chan,) ascending
     size: tuple[int, int]  # of the image: width and height
     cell: float
+    cross_flags: Bulk | None = None  # (row, chan)
 
     @property
     def scales(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -32,7 +33,7 @@ class Samples:
         turns_a_metre = self.cell * self.frequencies / SPEED_OF_LIGHT
         return self.size[0] * turns_a_metre, self.size[1] * turns_a_metre, 0.5 / turns_a_metre
 
-    def reach(self) -> np.ndarray:
+    def largest_uv(self) -> np.ndarray:
         """The greatest |u| and |v|, in metres."""
         uvw = self.uvw[...]
         return np.array([np.abs(uvw[:, 0]).max(), np.abs(uvw[:, 1]).max()])
@@ -49,7 +50,7 @@ class Density:
 
 def measure_density(blocks: Sequence[Samples], threads: int) -> Density:
     """Each task owns a strip of the grid and adds to it in a fixed order, so no lock or second grid is needed."""
-    farthest = np.max([block.reach() * [scale[-1] for scale in block.scales[:2]] for block in blocks], axis=0)
+    farthest = np.max([block.largest_uv() * [scale[-1] for scale in block.scales[:2]] for block in blocks], axis=0)
     half_width, height = (np.minimum(farthest, np.divide(blocks[0].size, 2)).astype(int) + 2).tolist()
     root = np.zeros((height, 2 * half_width + 1), np.float32)
 

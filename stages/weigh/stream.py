@@ -1,13 +1,16 @@
 """From the visibility files of a run to its weights and bands."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from facetflow.stages.core.formats.measurement_set.agreement import require_agreement
+from facetflow.stages.core.formats.measurement_set.table import listed
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
+from facetflow.stages.core.maths.stokes import PAULI_ORDER
 from facetflow.stages.core.options.data import WeightingOptions
 from facetflow.stages.core.options.image import ImageOptions
 from facetflow.stages.core.products.bands import Division, divide_into_bands
@@ -16,11 +19,16 @@ from facetflow.stages.core.products.visibilities import Visibilities
 from facetflow.stages.core.products.weights import Bands, BlockWeights, Weights
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.statistics import record_statistic
 from facetflow.stages.core.runtime.threads import ordered_map
 from facetflow.stages.core.stage import Limits
 from facetflow.stages.weigh.density import Samples
 from facetflow.stages.weigh.needs import THREAD_BYTES, memory_needed
 from facetflow.stages.weigh.schemes import Scheme
+
+_NOTABLE_CROSS_LOSS = 0.25  # of a band's weight; with less, the PSF of the cross hands is close to that of Stokes I
+_WEIGHT_SCALES = 1e4  # between sets; a hundredfold in noise is more than the arrays of one image differ by
+_ROWS_PROBED = 64
 
 
 def weigh(paths: Sequence[Path], output: Path, image: ImageOptions, options: WeightingOptions, limits: Limits) -> None:
@@ -31,12 +39,15 @@ def weigh(paths: Sequence[Path], output: Path, image: ImageOptions, options: Wei
     spare = limits.memory - memory_needed(image.size[0] * image.size[1], options.scheme == "natural")
     threads = min(limits.threads, 1 + max(0, spare) // THREAD_BYTES)
     scheme = Scheme.for_samples(list(blocks.values()), options, threads)
-    sums, beyond = np.zeros(len(division.frequencies)), []
+    (sums, bad_cross), beyond = np.zeros((2, len(division.frequencies))), []
+    _compare_sets(files)
 
     def changed_blocks() -> Iterator[BlockWeights]:
         progress, results = log.Progress(), ordered_map(scheme.weigh, blocks.values(), threads)
         for (place, block), result in zip(blocks.items(), results):
-            np.add.at(sums, np.searchsorted(division.frequencies, block.frequencies), result.channel_sums)
+            channels = np.searchsorted(division.frequencies, block.frequencies)
+            np.add.at(sums, channels, result.channel_sums)
+            np.add.at(bad_cross, channels, result.bad_cross_sums)
             beyond.append(result.beyond_nyquist)
             progress(0.5 + 0.5 * len(beyond) / len(blocks))
             if result.weight is not None:
@@ -44,7 +55,8 @@ def weigh(paths: Sequence[Path], output: Path, image: ImageOptions, options: Wei
 
     def after_the_blocks() -> dict[str, Any]:
         _check_nyquist(list(blocks.values()), sum(beyond), bool(sums.any()), options)
-        bands = division.weighted(sums)
+        bands = replace(division.weighted(sums), bad_cross_weights=bad_cross if bad_cross.any() else None)
+        _report_cross_hands(bands, files, image.stokes)
         _report_bands(bands, division)
         return {"bands": bands, "block_rows": np.array([block.uvw.shape[0] for block in blocks.values()])}
 
@@ -60,8 +72,43 @@ def _samples(
             if block.weight is None:
                 raise InputError(f"{path} holds only coordinates. Run ingest without --coordinates-only.")
             frequencies = file.observation.windows[block.window].frequencies
-            samples[ms, number] = Samples(block.uvw, block.weight, frequencies, image.size, image.cell)
+            samples[ms, number] = Samples(
+                block.uvw, block.weight, frequencies, image.size, image.cell, block.cross_flags
+            )
     return samples
+
+
+def _compare_sets(files: Sequence[Visibilities]) -> None:
+    """Programs scale weights as they please, so one set's may drown another's."""
+    typical = {}
+    for file in files if len(files) > 1 else ():
+        if (weight := next((block.weight for block in file.blocks), None)) is not None:
+            probes = weight[...][:: weight.shape[0] // _ROWS_PROBED + 1]
+            typical[file.observation.path] = float(np.median(probes[probes > 0]))
+    heaviest = max(typical, key=typical.__getitem__, default="")
+    if light := [path for path, weight in typical.items() if weight * _WEIGHT_SCALES < typical[heaviest]]:
+        record_statistic(
+            f"the sets have weights over {_WEIGHT_SCALES:.0f} times smaller than those of {heaviest}",
+            len(light) / len(typical),
+            listed(light, 4),
+            "Unless they are that much noisier, put the weights on one scale, or set data.weight_column to none.",
+            warn=True,
+        )
+
+
+def _report_cross_hands(bands: Bands, files: Sequence[Visibilities], stokes: str) -> None:
+    order = next(PAULI_ORDER[file.observation.feeds] for file in files if not file.observation.empty_because)
+    crossed = "".join(letter for letter in stokes if letter in order[2:])
+    worst = int(bands.bad_cross_share.argmax())
+    if crossed and (share := float(bands.bad_cross_share[worst])):
+        advice = f"Stokes {crossed} is made from the other samples."
+        if shares_psf := crossed != stokes:
+            advice += f" It shares the PSF of the parallel hands; for its own, image it alone: image.stokes {crossed}."
+        if is_empty := share > 1 - 1e-9:
+            advice = f"Stokes {crossed} is empty there."
+        what = "the imaging weight is in samples whose cross hands alone are flagged"
+        warn = is_empty or (shares_psf and share > _NOTABLE_CROSS_LOSS)
+        record_statistic(what, share, f"band {bands.numbers[worst]}", advice, warn=warn)
 
 
 def _check_nyquist(blocks: Sequence[Samples], beyond: int, any_weight: bool, options: WeightingOptions) -> None:
@@ -71,7 +118,7 @@ def _check_nyquist(blocks: Sequence[Samples], beyond: int, any_weight: bool, opt
     usable = sum(np.count_nonzero(block.weight[...]) for block in blocks)
     if not any_weight and beyond < usable and options.taper:
         raise InputError("weighting.taper is so wide that it leaves no sample any weight. Make it smaller.")
-    longest = max(block.reach().max() * block.frequencies[-1] for block in blocks) / SPEED_OF_LIGHT
+    longest = max(block.largest_uv().max() * block.frequencies[-1] for block in blocks) / SPEED_OF_LIGHT
     remedy = f"An image.cell of {0.99 * np.degrees(0.5 / longest) * 3600:.3g}arcsec or less would keep them all."
     if not any_weight:
         raise InputError(f"image.cell is too coarse for every sample: all lie beyond its Nyquist limit. {remedy}")

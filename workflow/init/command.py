@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from facetflow.stages.core.formats.measurement_set import Description, MeasurementSet, describe
+from facetflow.stages.core.formats.measurement_set.selection.fields import fullest_target
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.parsing.identify import FileKind, mistaken
@@ -43,10 +44,11 @@ def _config_for_sets(entries: list[str]) -> str:
     paths = resolve_ms(entries)
     with MeasurementSet(paths[0]) as ms:
         rows = ms.field_rows()
+        target = fullest_target(ms) if rows else ()
         antennas = ms.subtable("ANTENNA")
         diameters = np.array(antennas.getcol("DISH_DIAMETER") if "DISH_DIAMETER" in antennas.colnames() else [])
         is_lofar = (ms.path / "LOFAR_ANTENNA_FIELD").exists()
-    data = DataOptions(field=max(rows, key=rows.__getitem__) if len(rows) > 1 else None)
+    data = DataOptions(field=None if len(target) == len(rows) else target if target[1:] else target[0])
     centre_of = paths[0] if len(paths) > 1 else None
     every = [describe(path, data, centre_of=centre_of, most_rows=_ROWS_SAMPLED // len(paths)) for path in paths]
     sets = [one for one in every if not one.observation.empty_because]
@@ -60,14 +62,15 @@ def _config_for_sets(entries: list[str]) -> str:
     cell = _cell(sets)
     beam_width = 1.2 * SPEED_OF_LIGHT / frequencies.min() / diameter if diameter else None
     others = [column for column in sets[0].columns if column != first.column]
+    field = list(target) if target[1:] else data.field
     settings = [
         Setting("ms", entries[0] if len(entries) == 1 else entries),
         Setting("output", "results"),
         Setting("data.column", first.column, f"also there: {', '.join(others)}" if others else ""),
         *(
-            [Setting("data.field", data.field, f"of {len(rows)} fields, the one with most rows")]
-            if len(rows) > 1
-            else []
+            []
+            if data.field is None
+            else [Setting("data.field", field, f"of {len(rows)} fields, the one with most rows")]
         ),
         _size(parse_quantity(cell.value, "rad"), beam_width, reach, sum(one.samples for one in sets)),
         cell,

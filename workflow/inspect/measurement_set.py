@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from facetflow.stages.core.formats.measurement_set import MeasurementSet, describe
+from facetflow.stages.core.formats.measurement_set.selection.fields import fullest_target
 from facetflow.stages.core.formats.solutions.spans import frequency_span, some_of, time_span
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.parsing.sexagesimal import format_position
@@ -26,7 +27,8 @@ def summarize_ms(path: Path) -> list[str]:
             except InputError as error:
                 position = str(error)
             lines.append(f"  {field}: {ms.field_name(field) or 'no name'}, {position}, {rows} rows")
-    return [*lines, *_selection(path, next(iter(fields), None))]
+        target = fullest_target(ms) if fields else None
+    return [*lines, *_selection(path, target)]
 
 
 def _contents(ms: MeasurementSet) -> Iterator[str]:
@@ -48,14 +50,14 @@ def _contents(ms: MeasurementSet) -> Iterator[str]:
         )
 
 
-def _selection(path: Path, field: int | None) -> Iterator[str]:
+def _selection(path: Path, field: tuple[int, ...] | None) -> Iterator[str]:
     try:
         found = describe(path, DataOptions(field=field), most_rows=_MOST_ROWS)
     except InputError as error:
         yield f"cannot be imaged: {error}"
         return
     observation = found.observation
-    yield f"by default, field {field} is imaged from:"
+    yield f"by default, field {' and '.join(map(str, observation.fields))} is imaged from:"
     yield f"  column: {observation.column}, with weights from {found.weight_column or 'nowhere'}"
     yield f"  samples: {found.samples}, Stokes {observation.stokes}, dumps of {found.interval:.4g} s"
     if found.longest_uv:

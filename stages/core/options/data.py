@@ -9,6 +9,7 @@ from facetflow.stages.core.options import kinds
 from facetflow.stages.core.options.declare import option
 from facetflow.stages.core.parsing.quantities import parse_quantity, split_quantity
 
+FieldChoice = int | str | tuple[int | str, ...]
 _WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3, "mlambda": 1e6, "glambda": 1e9}
 
 
@@ -47,6 +48,16 @@ def _parse_moment(value: Any) -> datetime | float:
     return parse_quantity(value, "s")
 
 
+def _parse_fields(value: Any) -> FieldChoice:
+    if isinstance(value, str) and re.fullmatch(r"\d+(\s*,\s*\d+)+", value.strip(), re.ASCII):
+        value = value.split(",")
+    if not isinstance(value, list | tuple):
+        return _parse_field(value)
+    if not value:
+        raise ValueError("expected at least one field")
+    return tuple(map(_parse_field, value))
+
+
 def _parse_field(value: Any) -> int | str:
     text = kinds.text("a field's number or name").parse(value).strip()
     return int(text) if re.fullmatch(r"\d{1,9}", text, re.ASCII) else text
@@ -75,7 +86,12 @@ def _some_of(kind: kinds.Kind) -> kinds.Kind:
 
 
 _TEXT_OR_NUMBER = {"type": ["string", "integer"]}
-_FIELD = kinds.Kind("FIELD_ID or name", _TEXT_OR_NUMBER, _parse_field)
+_FIELD = kinds.Kind(
+    "FIELD_ID or name; a list of them; all",
+    {"anyOf": [_TEXT_OR_NUMBER, {"type": "array", "items": _TEXT_OR_NUMBER}]},
+    _parse_fields,
+    lambda choice: list(choice) if isinstance(choice, tuple) else choice,
+)
 _UV_DISTANCE = kinds.Kind(
     "length or wavelengths", {"type": "string"}, _parse_uv_distance, lambda limit: f"{limit.value!r}{limit.unit}"
 )
@@ -94,10 +110,10 @@ class DataOptions:
     column: str | None = option(
         kinds.optional(kinds.text("column name")),
         "auto",
-        "Column to image. auto: CORRECTED_DATA if present, else DATA.",
+        "Column to image. auto: CORRECTED_DATA if it is present and filled, else DATA.",
     )
-    field: int | str | None = option(
-        kinds.optional(_FIELD), "auto", "Field to image. auto: the only field that has rows."
+    field: FieldChoice | None = option(
+        kinds.optional(_FIELD), "auto", "Field to image. auto: all that have rows, if they are at one position."
     )
     weight_column: str | None = option(
         kinds.optional(kinds.text("column name")),
@@ -131,6 +147,15 @@ class DataOptions:
     )
     exclude_antennas: tuple[str, ...] | None = option(
         kinds.optional(_NAMES, "none"), "none", "Drop every baseline of these antennas: names or patterns."
+    )
+    flag_zeros: bool = option(kinds.boolean(), False, "Leave out samples in which a parallel hand is exactly zero.")
+    max_amplitude: float | None = option(
+        kinds.optional(kinds.quantity("Jy", "flux density"), "none"),
+        "none",
+        "Leave out samples whose Stokes I amplitude is above this, such as 500Jy.",
+    )
+    max_weight: float | None = option(
+        kinds.optional(kinds.number(), "none"), "none", "Leave out samples whose Stokes I weight is above this."
     )
 
 

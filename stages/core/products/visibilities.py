@@ -43,6 +43,11 @@ class Observation:
     windows: Sequence[Window]
     correlations: tuple[str, ...] = ()  # those used, such as (XX, YY); a single one stands for Stokes I
     empty_because: str = ""  # why the set has no usable sample, if so; it then has no blocks, and maybe no windows
+    other_fields: np.ndarray | None = None  # those taken together with `field`, if any
+
+    @property
+    def fields(self) -> list[int]:
+        return [self.field, *([] if self.other_fields is None else self.other_fields.tolist())]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ class Bands:
     band: np.ndarray  # (chan,) index into `numbers`; -1 for a channel of an empty band
     numbers: np.ndarray  # (band,) 0-based position among the bands that the user asked for
     edges: np.ndarray  # (band, 2) Hz
+    bad_cross_weights: np.ndarray | None = None  # (chan,) the part of `weights` whose cross hands are bad, if any is
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -31,6 +32,13 @@ class Bands:
     def centres(self) -> np.ndarray:
         """(band,) weighted mean frequencies."""
         return (self.weights * self.frequencies) @ self.membership / (self.weights @ self.membership)
+
+    @property
+    def bad_cross_share(self) -> np.ndarray:
+        """(band,) share of the weight."""
+        if self.bad_cross_weights is None:
+            return np.zeros(len(self))
+        return self.bad_cross_weights @ self.membership / (self.weights @ self.membership)
 
     @property
     def mean_frequency(self) -> float:

@@ -76,7 +76,7 @@ def test_dates_select_times(ms, sample, tmp_path):
         ("--data-channels=9-20", "data.channels"),
         ("--data-windows=2", "data.windows"),
         ("--data-time-range=[2019-03-01T00:00:00, 2019-03-02T00:00:00]", "runs from 2000-01-0"),
-        ("--data-antennas=ST001", "leave no unflagged baseline"),
+        ("--data-antennas=ST001", "leave no baseline"),
         ("--data-exclude-antennas=ST0007", "Did you mean ST007?"),
         ("--data-column=DATAS", "Did you mean DATA?"),
         ("--data-column=UVW", "no column UVW of visibilities"),

@@ -167,7 +167,7 @@ def test_coordinates_only_keeps_every_row_and_needs_no_data(tmp_path):
 @pytest.mark.parametrize("threads", [1, 2])
 def test_blocks_are_bounded_sorted_and_span_whole_scans(tmp_path, monkeypatch, shuffled, threads):
     monkeypatch.setattr(plan, "BLOCK_SAMPLES", 3000)
-    for module in "rows", "table", "samples":
+    for module in "selection.rows", "table", "samples":
         monkeypatch.setattr(f"facetflow.stages.core.formats.measurement_set.{module}.CHUNK_ROWS", 300)
     ms, rows = make_ms(tmp_path / "a.ms", noise(1), dumps=210, interval=10), 210 * 28
     put_column(ms, "TIME", get_column(ms, "TIME") + 1000 * (np.arange(rows) // (35 * 28)))

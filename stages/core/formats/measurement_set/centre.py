@@ -1,6 +1,6 @@
 """Moves data from a set's own phase centre and frame to those of the image."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,37 @@ def in_frame(direction: Direction, frame: str) -> Direction:
     return Direction(ra % (2 * np.pi), dec, frame)
 
 
+def separation(first: Direction, second: Direction) -> float:
+    """In radians."""
+    chord = np.linalg.norm(first.axes[2] - in_frame(second, first.frame).axes[2])
+    return float(2 * np.arcsin(min(chord / 2, 1)))
+
+
+class Rephasing:
+    """The change from each field's own phase centre to that of the image."""
+
+    def __init__(self, own: Mapping[int, Direction], centre: Direction) -> None:
+        """`own` are the directions that UVW refers to, by FIELD_ID."""
+        self._rotations = {field: uvw_rotation(direction, centre) for field, direction in own.items()}
+        self.differs_by_field = len(set(own.values())) > 1
+
+    def uvw(self, own_uvw: np.ndarray, fields: np.ndarray | None) -> np.ndarray:
+        """(row, 3) at the image's centre. `fields`, the FIELD_ID of each row, is needed if `differs_by_field`."""
+        if fields is None:
+            rotation = next(iter(self._rotations.values()))
+            return own_uvw if rotation is None else own_uvw @ rotation
+        uvw = own_uvw.copy()
+        for field, rotation in self._rotations.items():
+            if rotation is not None:
+                uvw[fields == field] = own_uvw[fields == field] @ rotation
+        return uvw
+
+
+def extra_path(own_uvw: np.ndarray, uvw: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """(row,) metres: w(own) + u dl + v dm - w(new), which takes data to the centre that `uvw` refers to."""
+    return own_uvw[:, 2] - uvw[:, 2] + own_uvw[:, :2] @ shift
+
+
 def uvw_rotation(own: Direction, centre: Direction) -> np.ndarray | None:
     """(3, 3): `uvw @ rotation` refers to `centre` where uvw refers to `own`. None if they are the same."""
     if (own.frame == "B1950") == (centre.frame == "B1950"):
@@ -28,10 +59,7 @@ def uvw_rotation(own: Direction, centre: Direction) -> np.ndarray | None:
 
 
 def turn_phases(planes: Iterable[np.ndarray], path: np.ndarray, frequencies: np.ndarray) -> None:
-    """Multiply each (row, chan) plane, in place, by exp(2 pi i path nu/c), with `path` (row,) in metres.
-
-    Data go to a new centre with path = w(old) - w(new).
-    """
+    """Multiply each (row, chan) plane, in place, by exp(2 pi i path nu/c), with `path` (row,) in metres."""
     planes, slab = list(planes), max(1, _SLAB_SAMPLES // len(frequencies))
     for start in range(0, len(path), slab):
         turns = np.outer(path[start : start + slab], frequencies / SPEED_OF_LIGHT)

@@ -7,7 +7,7 @@ import numpy as np
 
 from facetflow.stages.core.formats.measurement_set.cells import Cells, pieces
 from facetflow.stages.core.formats.measurement_set.samples import SampleReader
-from facetflow.stages.core.formats.measurement_set.selection import Selection
+from facetflow.stages.core.formats.measurement_set.selection.chosen import Selection
 from facetflow.stages.core.formats.measurement_set.table import AppliedBeam, MeasurementSet
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.options.data import DataOptions

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from facetflow.stages.core.formats.measurement_set.samples import SampleReader
-from facetflow.stages.core.formats.measurement_set.selection import Selection, choose_field, data_column
+from facetflow.stages.core.formats.measurement_set.selection.chosen import Selection, data_column
+from facetflow.stages.core.formats.measurement_set.selection.fields import choose_fields
 from facetflow.stages.core.formats.measurement_set.table import ROW_COLUMNS, MeasurementSet
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.options.declare import dump_options, parse_options
@@ -45,11 +46,13 @@ class Fingerprint:
         beam_keywords = {key: value for key, value in ms.keywords(column).items() if key.startswith("LOFAR_APPLIED")}
         weight_columns = [name for name in ("WEIGHT_SPECTRUM", "WEIGHT") if name in ms.columns]
         parts = [ms.rows, column, beam_keywords, weight_columns, ms.telescope, ms.antenna_names, ms.antenna_positions]
-        parts += [choose_field(ms, self._data.field), ms.field_name(field), vars(ms.direction("PHASE_DIR", field))]
+        chosen, *others = choose_fields(ms, self._data.field)
+        parts += [chosen, ms.field_name(field), vars(ms.phase_centre(field))]
+        parts += [[other, vars(ms.phase_centre(other))] for other in others]
         parts += [vars(ms.layout(description)) for description in descriptions]
         if self._centre_of:
             with MeasurementSet(self._centre_of) as first:
-                parts.append(vars(first.direction("PHASE_DIR", choose_field(first, self._data.field))))
+                parts.append(vars(first.phase_centre(choose_fields(first, self._data.field)[0])))
         text = json.dumps(parts, default=lambda array: array.tolist(), sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
@@ -70,7 +73,7 @@ class Fingerprint:
     def write(self, path: Path, selection: Selection, digest: int) -> None:
         """`digest` is that of a SampleReader that has read every selected row once."""
         descriptions = [window.description_id for window in selection.windows]
-        used = [*ROW_COLUMNS]
+        used = [*ROW_COLUMNS, selection.passed_over]
         if not selection.coordinates_only:
             used += [selection.column, "FLAG", "FLAG_ROW", "WEIGHT_SPECTRUM", "WEIGHT", selection.weight_column or ""]
         columns = [name for name in self._ms.columns if name in used]
@@ -85,20 +88,25 @@ class Fingerprint:
         write_text(path, json.dumps(note, indent=1))
 
 
-def unchanged(path: Path) -> bool:
-    """Whether the set that this fingerprint was written for would give the same product again."""
+def unchanged(path: Path, ms: Path | None = None, centre_of: Path | None = None) -> bool:
+    """Whether the set that this fingerprint was written for would give the same product again.
+
+    `ms` is where that set is now, and `centre_of` then where the first set of its run is.
+    """
     try:
         note = json.loads(path.read_text(encoding="utf-8"))
+        if ms is not None:
+            note["ms"], note["centre_of"] = ms, centre_of
         data, coordinates_only = parse_options(DataOptions, note["data"]), note["coordinates_only"]
-        with MeasurementSet(note["ms"]) as ms:
-            now = Fingerprint(ms, data, coordinates_only, note["centre_of"] and Path(note["centre_of"]))
+        with MeasurementSet(note["ms"]) as opened:
+            now = Fingerprint(opened, data, coordinates_only, note["centre_of"] and Path(note["centre_of"]))
             if now.header(note["field"], note["descriptions"]) != note["header"] or set(note["columns"]) - {
-                *ms.columns
+                *opened.columns
             }:
                 return False
             if (files := now.of_columns(note["columns"])) == note["files"] and files and all(files.values()):
                 return True
-            selection = Selection(ms, data, coordinates_only=coordinates_only, one_of_several=True)
+            selection = Selection(opened, data, coordinates_only=coordinates_only, one_of_several=True)
             reader = SampleReader(selection)
             for index in selection.scan.chunks():
                 reader.coordinates(index)
@@ -114,7 +122,7 @@ def unchanged(path: Path) -> bool:
 
 
 def _contents(selection: Selection, digest: int) -> str:
-    return f"{digest % 2**64:016x} {selection.weight_column} {selection.scan.descriptions}"
+    return f"{digest % 2**64:016x} {selection.weight_column} {selection.scan.descriptions}{selection.passed_over}"
 
 
 def _stamp_files(ms: MeasurementSet) -> dict[str, list[int] | None]:

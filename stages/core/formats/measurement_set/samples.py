@@ -8,8 +8,8 @@ import numpy as np
 
 from facetflow.ext.ingest import hash_rows
 from facetflow.stages.core.formats.measurement_set.cells import Cells, ColumnReader, pieces
-from facetflow.stages.core.formats.measurement_set.rows import RowIndex
-from facetflow.stages.core.formats.measurement_set.selection import Selection
+from facetflow.stages.core.formats.measurement_set.selection.chosen import Selection
+from facetflow.stages.core.formats.measurement_set.selection.rows import RowIndex
 from facetflow.stages.core.formats.measurement_set.table import CHUNK_ROWS
 from facetflow.stages.core.runtime.errors import InputError
 

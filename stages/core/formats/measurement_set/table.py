@@ -23,6 +23,8 @@ from facetflow.stages.core.runtime.errors import InputError
 CHUNK_ROWS = 1 << 16
 UNFINISHED = "FACETFLOW_UNFINISHED"  # keyword that a column bears while a prediction is being written to it
 
+SHIFT_KEYWORDS = ("WSCLEAN_DL", "WSCLEAN_DM")  # of the FIELD table, left by `chgcentre -shiftback`
+BEAM_KEYWORDS = ("LOFAR_APPLIED_BEAM_MODE", "LOFAR_APPLIED_BEAM_DIR")  # of a column, left by DP3
 ROW_COLUMNS = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "UVW", "FIELD_ID", "DATA_DESC_ID")
 _FRAMES = {"J2000": "J2000", "ICRS": "ICRS", "B1950": "B1950", "B1950_VLA": "B1950"}
 _FRAME_CODES = {0: "J2000", 4: "B1950", 5: "B1950_VLA", 21: "ICRS"}
@@ -138,8 +140,27 @@ class MeasurementSet:
     def columns_of_type(self, *value_types: str) -> list[str]:
         return [name for name in self.columns if self.main.coldatatype(name) in value_types]
 
+    def storage_manager(self, column: str) -> str:
+        return self.main.getdminfo(column)["TYPE"]
+
     def is_compressed(self, column: str) -> bool:
-        return self.main.getdminfo(column)["TYPE"] == "DyscoStMan"
+        return self.storage_manager(column) == "DyscoStMan"
+
+    def require_usual_units(self) -> None:
+        for column, unit in ("UVW", "m"), ("TIME", "s"), ("INTERVAL", "s"):
+            if (self._unit_sizes(self.main, column, unit) != 1).any():
+                stated = np.ravel(self.keywords(column)["QuantumUnits"])[0]
+                raise InputError(f"{column} of {self.path} is in {stated}, but must be in {unit}. Convert that column.")
+
+    def _unit_sizes(self, table: tables.table, column: str, unit: str) -> np.ndarray:
+        """The size in `unit` of each unit that the column states."""
+        stated = [str(name) for name in np.ravel(table.getcolkeywords(column).get("QuantumUnits", [])) if name]
+        try:
+            return np.array([1.0 if name == unit else parse_quantity(f"1{name}", unit) for name in stated or [unit]])
+        except ValueError:
+            raise InputError(
+                f"{column} of {self.path} has the unit {listed(stated)}, but expected {unit}. Correct its QuantumUnits."
+            ) from None
 
     def chunks(self, column: str) -> Iterator[np.ndarray]:
         """A small column, in bounded memory."""
@@ -166,6 +187,11 @@ class MeasurementSet:
             )
         return table.getcell(column, int(row))
 
+    def marked_rows(self, subtable: str, rows: Sequence[int]) -> list[int]:
+        """Those of these rows of a subtable that have FLAG_ROW set."""
+        has_flags = "FLAG_ROW" in self.subtable(subtable).colnames()
+        return [row for row in rows if has_flags and self._cell(subtable, "FLAG_ROW", row)]
+
     @cached_property
     def antenna_names(self) -> tuple[str, ...]:
         rows = max(1, self.subtable("ANTENNA").nrows())  # an empty table is refused
@@ -191,9 +217,30 @@ class MeasurementSet:
             counts.update(dict(np.column_stack(np.unique(chunk, return_counts=True)).tolist()))
         return dict(sorted(counts.items()))
 
+    @cached_property
+    def phase_shift(self) -> np.ndarray:
+        """(dl, dm). `chgcentre -shiftback` multiplies the data by exp(-2 pi i (u dl + v dm) nu/c), and leaves UVW."""
+        keywords = self.subtable("FIELD").getkeywords()
+        shift = [keywords.get(name, 0.0) for name in SHIFT_KEYWORDS]
+        if not all(isinstance(part, int | float) for part in shift) or not np.hypot(*shift) < 1:
+            raise InputError(
+                f"{' and '.join(SHIFT_KEYWORDS)} in the FIELD table of {self.path} are {shift}, but expected direction "
+                "cosines. Run chgcentre on the original data again."
+            )
+        return np.array(shift, float)
+
+    def phase_centre(self, field: int) -> Direction:
+        """PHASE_DIR, or where `chgcentre -shiftback` has moved the phases to."""
+        stated = self.direction("PHASE_DIR", field)
+        if not self.phase_shift.any():
+            return stated
+        ra, dec = stated.radec(self.phase_shift).tolist()
+        return Direction(ra % (2 * np.pi), dec, stated.frame)
+
     def direction(self, column: str, field: int) -> Direction:
         """A fixed direction of the FIELD table, such as PHASE_DIR."""
         table, terms = self.subtable("FIELD"), np.reshape(self._cell("FIELD", column, field), (-1, 2))
+        terms = terms * self._unit_sizes(table, column, "rad")[:2]
         measure = table.getcolkeywords(column).get("MEASINFO", {})
         frame = measure.get("Ref", "J2000")
         if "VarRefCol" in measure:
@@ -219,6 +266,8 @@ class MeasurementSet:
             window = self.spectral_window(description)
             frequencies = np.ravel(self._cell("SPECTRAL_WINDOW", "CHAN_FREQ", window)).astype(float)
             widths = np.abs(np.nan_to_num(np.ravel(self._cell("SPECTRAL_WINDOW", "CHAN_WIDTH", window)), posinf=0))
+            frequencies = frequencies * self._unit_sizes(self.subtable("SPECTRAL_WINDOW"), "CHAN_FREQ", "Hz")[0]
+            widths = widths * self._unit_sizes(self.subtable("SPECTRAL_WINDOW"), "CHAN_WIDTH", "Hz")[0]
             if not (np.isfinite(frequencies) & (frequencies > 0)).all() or len(widths) not in (1, len(frequencies)):
                 raise InputError(
                     f"Spectral window {window} of {self.path} lacks a positive frequency and a width for each channel. "

@@ -4,7 +4,8 @@ import shutil
 import numpy as np
 import pytest
 
-from facetflow.stages.core.formats.measurement_set import MeasurementSet, describe, rows
+from facetflow.stages.core.formats.measurement_set import MeasurementSet, describe
+from facetflow.stages.core.formats.measurement_set.selection import rows
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.runtime.errors import InputError
 from support.ingested import ingest

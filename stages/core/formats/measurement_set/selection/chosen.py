@@ -1,19 +1,21 @@
-"""What the data options pick from one Measurement Set."""
+"""The columns, fields, channels and rows that the data options choose, checked against each other."""
 
 import functools
 from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.formats.measurement_set import filters
 from facetflow.stages.core.formats.measurement_set.cells import Cells, ColumnReader, broadcastable, pieces, stored_shape
-from facetflow.stages.core.formats.measurement_set.centre import in_frame
-from facetflow.stages.core.formats.measurement_set.rows import RowScan
-from facetflow.stages.core.formats.measurement_set.table import UNFINISHED, MeasurementSet, listed, suggestion
+from facetflow.stages.core.formats.measurement_set.centre import in_frame, separation
+from facetflow.stages.core.formats.measurement_set.selection import filters
+from facetflow.stages.core.formats.measurement_set.selection.fields import choose_fields
+from facetflow.stages.core.formats.measurement_set.selection.remarks import remarks
+from facetflow.stages.core.formats.measurement_set.selection.rows import RowScan
+from facetflow.stages.core.formats.measurement_set.table import UNFINISHED, MeasurementSet, suggestion
 from facetflow.stages.core.maths.correlations import feeds_of, usable_hands
 from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.maths.stokes import PAULI_ORDER, STOKES
-from facetflow.stages.core.options.data import DataOptions
+from facetflow.stages.core.options.data import DataOptions, FieldChoice
 from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.runtime.errors import InputError
 
@@ -41,11 +43,14 @@ class Selection:
         self.ms, self.coordinates_only, self.one_of_several = ms, coordinates_only, one_of_several
         self.warnings: list[str] = []
         self.column = data_column(ms, data, required=not coordinates_only)
-        self.field = choose_field(ms, data.field)
-        self.phase_centre = ms.direction("PHASE_DIR", self.field)
+        ms.require_usual_units()
+        self.fields = choose_fields(ms, data.field)
+        self.field = self.fields[0]
+        self.uvw_directions = {field: ms.direction("PHASE_DIR", field) for field in self.fields}
+        self.phase_centre = ms.phase_centre(self.field)
         self.data = DataOptions() if coordinates_only else data
         window_of = functools.cache(lambda description: filters.select_channels(ms, description, self.data))
-        rules = filters.field_filters(self.field)
+        rules = filters.field_filters(self.fields)
         if not coordinates_only:
             antennas, unmatched = filters.select_antennas(ms, data)
             if unmatched and not one_of_several:
@@ -58,6 +63,28 @@ class Selection:
         self.warnings += filters.unmatched_spans(ms, self.scan.descriptions, self.data)
         self.feeds, self.hands = self._choose_hands()
         self.weight_column = None if coordinates_only else self._choose_weights(data.weight_column)
+        self.passed_over = self._pass_over_empty_column() if data.column is None else ""
+        self.warnings += remarks(ms, self.fields, "" if coordinates_only else self.column, self.scan)
+
+    def _pass_over_empty_column(self) -> str:
+        """Programs add CORRECTED_DATA before they fill it. Returns its name if DATA is taken in its place."""
+        ms, column = self.ms, self.column
+        if column == "DATA" or "DATA" not in ms.columns_of_type("complex", "dcomplex") or not self.scan.census:
+            return ""
+        if not column or UNFINISHED in ms.keywords(column) or UNFINISHED in ms.keywords("DATA"):
+            return ""
+        try:
+            if self._has_values(column) or not self._has_values("DATA"):
+                return ""
+        except InputError:  # cells of the wrong shape, which matter only if the values are read
+            return ""
+        self.column = "DATA"
+        if not self.coordinates_only:
+            self.warnings.append(
+                f"{column} of {ms.path} is empty or zero throughout, so DATA is imaged. If DATA is not calibrated, "
+                f"fill {column} first; otherwise set data.column to DATA."
+            )
+        return column
 
     def _choose_hands(self) -> tuple[str, tuple[str, ...]]:
         descriptions = list(self.scan.census) or [window.description_id for window in self.windows]
@@ -98,14 +125,14 @@ class Selection:
             if not all(broadcastable("WEIGHT_SPECTRUM", shapes[row], layout) for row, layout in rows.items()):
                 self.warnings.append(f"WEIGHT_SPECTRUM of {ms.path} does not fit its channels, so WEIGHT is used.")
                 return "WEIGHT"
-            if not self._has_weight("WEIGHT_SPECTRUM") and self._has_weight("WEIGHT"):
+            if not self._has_values("WEIGHT_SPECTRUM") and self._has_values("WEIGHT"):
                 self.warnings.append(f"WEIGHT_SPECTRUM of {ms.path} is zero throughout, so WEIGHT is used.")
                 return "WEIGHT"
         if not filled:
             self.warnings.append(f"{ms.path} has no weights, so all samples count equally.")
         return filled[0] if filled else None
 
-    def _has_weight(self, column: str) -> bool:
+    def _has_values(self, column: str) -> bool:
         """Stops at the first piece that is not all zero, which is nearly always the first."""
         for index in self.scan.chunks():
             layout = self.ms.layout(description := int(index.description[0]))
@@ -115,16 +142,15 @@ class Selection:
         return False
 
     def centre(
-        self, position: tuple[float, float] | None, centre_of: Path | None, field: int | str | None
+        self, position: tuple[float, float] | None, centre_of: Path | None, field: FieldChoice | None
     ) -> Direction:
         """The centre of the image: the J2000 `position` or else the phase centre, in the frame of `centre_of`."""
         first = self.phase_centre
         if centre_of is not None and Path(centre_of).resolve() != self.ms.path.resolve():
             with MeasurementSet(centre_of) as other:
-                first = other.direction("PHASE_DIR", choose_field(other, field))
+                first = other.phase_centre(choose_fields(other, field)[0])
         centre = first if position is None else in_frame(Direction(*position), first.frame)
-        own = in_frame(self.phase_centre, centre.frame)
-        if (distance := np.arccos(np.clip(own.axes[2] @ centre.axes[2], -1, 1))) > _FARTHEST_SHIFT:
+        if (distance := separation(centre, self.phase_centre)) > _FARTHEST_SHIFT:
             source = "image.centre" if position else f"that of {centre_of}"
             raise InputError(
                 f"The phase centre of {self.ms.path} is {np.degrees(distance):.0f} degrees from {source}. "
@@ -162,23 +188,8 @@ class Selection:
             windows=self.windows,
             correlations=tuple(sorted(self.hands, reverse=self.feeds == "circular")),
             empty_because=empty_because,
+            other_fields=np.array(self.fields[1:]) if self.fields[1:] else None,
         )
-
-
-def choose_field(ms: MeasurementSet, wanted: int | str | None) -> int:
-    names = {field: ms.field_name(field) for field in ms.field_rows()}
-    if not names:
-        raise InputError(f"{ms.path} has no rows. Leave it out, or make it again.")
-    if wanted in names:
-        return int(wanted)
-    matches = [field for field, name in names.items() if wanted is None or name.lower() == str(wanted).lower()]
-    if len(matches) == 1:
-        return matches[0]
-    fields = listed([f"{field} ({name})" for field, name in names.items()], 30)
-    if wanted is None:
-        raise InputError(f"{ms.path} has rows in several fields: {fields}. Choose one with data.field.")
-    found = "several fields of that name" if matches else "no rows in that field"
-    raise InputError(f"data.field is {wanted!r}, but {ms.path} has {found}. Give the number of one of: {fields}.")
 
 
 def data_column(ms: MeasurementSet, data: DataOptions, required: bool = True) -> str:

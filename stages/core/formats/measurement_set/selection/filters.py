@@ -6,12 +6,13 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from facetflow.stages.core.formats.measurement_set.rows import Columns, RowFilter
-from facetflow.stages.core.formats.measurement_set.table import MeasurementSet, suggestion
+from facetflow.stages.core.formats.measurement_set.selection.rows import Columns, RowFilter
+from facetflow.stages.core.formats.measurement_set.table import MeasurementSet, listed, suggestion
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.options.data import DataOptions, UvDistance
 from facetflow.stages.core.products.visibilities import Window
 
+NO_COORDINATES, ROW_FLAGS = "no coordinates", "row flags"  # the filters whose losses are counted
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 _TIME_SLACK = 1e-3  # seconds; dates are typed, and times are stored, with rounding
 
@@ -70,13 +71,17 @@ def _frequency_at(limit: UvDistance, distance: np.ndarray, is_inside: np.ufunc) 
     return limit.value * SPEED_OF_LIGHT / np.maximum(distance, 1e-30)
 
 
-def field_filters(field: int) -> list[RowFilter]:
+def field_filters(fields: Sequence[int]) -> list[RowFilter]:
     """What every use of a set needs: rows of the field that have coordinates."""
     return [
-        RowFilter(lambda columns: columns["FIELD_ID"] == field, f"no row belongs to field {field}. Check data.field."),
+        RowFilter(
+            lambda columns: np.isin(columns["FIELD_ID"], fields),
+            f"no row belongs to field {listed(fields)}. Check data.field.",
+        ),
         RowFilter(
             lambda columns: np.isfinite(columns["UVW"] @ np.ones(3) + columns["TIME"]),
             "UVW or TIME is NaN or infinite in every row. Compute them again.",
+            NO_COORDINATES,
         ),
     ]
 
@@ -97,28 +102,26 @@ def imaging_filters(
             lambda columns: columns["ANTENNA1"] != columns["ANTENNA2"],
             "it holds only autocorrelations, which cannot be imaged.",
         ),
-        RowFilter(
-            lambda columns: ~columns["FLAG_ROW"],
-            "every cross-correlation is flagged (FLAG_ROW). Restore the flags, or leave this set out.",
-        ),
     ]
     if data.windows is not None or data.channels is not None or data.frequency_range:
         keys = [f"data.{key}" for key in ("windows", "channels", "frequency_range") if getattr(data, key) is not None]
-        complaint = f"no unflagged row has a channel within {' and '.join(keys)}. Widen that selection."
+        complaint = f"no row has a channel within {' and '.join(keys)}. Widen that selection."
         filters.append(RowFilter(lambda columns: has_a_channel(columns, DataOptions()), complaint))
     if not chosen_antennas.all():
         filters.append(
             RowFilter(
                 lambda columns: chosen_antennas[columns["ANTENNA1"]] & chosen_antennas[columns["ANTENNA2"]],
-                "data.antennas and data.exclude_antennas leave no unflagged baseline. Keep more antennas.",
+                "data.antennas and data.exclude_antennas leave no baseline. Keep more antennas.",
             )
         )
     if data.time_range:
         filters.append(_time_filter(ms, data.time_range))
     if data.uv_min or data.uv_max:
-        complaint = "no unflagged sample lies between data.uv_min and data.uv_max. Widen that range."
+        complaint = "no sample lies between data.uv_min and data.uv_max. Widen that range."
         filters.append(RowFilter(lambda columns: has_a_channel(columns, data), complaint))
-    return filters
+    # Last, so that it counts the flagged rows of the selection alone.
+    complaint = "every selected cross-correlation is flagged (FLAG_ROW). Restore the flags, or leave this set out."
+    return [*filters, RowFilter(lambda columns: ~columns["FLAG_ROW"], complaint, ROW_FLAGS)]
 
 
 def _time_filter(ms: MeasurementSet, time_range: tuple[datetime | float, datetime | float]) -> RowFilter:
@@ -130,8 +133,7 @@ def _time_filter(ms: MeasurementSet, time_range: tuple[datetime | float, datetim
     )
     return RowFilter(
         lambda columns: (start - _TIME_SLACK <= columns["TIME"]) & (columns["TIME"] <= end + _TIME_SLACK),
-        f"no unflagged row lies within data.time_range; the set runs from {_date(first)} to {_date(last)} UTC. "
-        "Widen that range.",
+        f"no row lies within data.time_range; the set runs from {_date(first)} to {_date(last)} UTC. Widen that range.",
     )
 
 

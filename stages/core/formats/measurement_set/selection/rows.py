@@ -1,6 +1,6 @@
 """The rows of a Measurement Set that a selection keeps, found in bounded memory whatever their order."""
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 
@@ -17,6 +17,7 @@ Columns = dict[str, np.ndarray]
 class RowFilter:
     keeps: Callable[[Columns], np.ndarray]
     complaint: str  # said if no row is left after it
+    name: str = ""  # if given, the rows that it drops are counted in RowScan.dropped
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,8 @@ class RowScan:
         self._survivors = np.zeros(len(filters), np.int64)
         self.census: dict[int, Census] = {}
         self.descriptions: list[int] = []
+        self.dropped: dict[str, Counter[int]] = defaultdict(Counter)  # by the filter's name, then by DATA_DESC_ID
+        self.stray_rows = False  # whether any names a field that does not exist
         starts = np.arange(0, ms.rows, CHUNK_ROWS)
         some = np.linspace(0, len(starts) - 1, min(len(starts), max(2, (most_rows or ms.rows) // CHUNK_ROWS + 1)))
         sample = starts[some.round().astype(int)]
@@ -114,8 +117,7 @@ class RowScan:
 
     def _count(self, starts: Iterable[int]) -> None:
         for start in starts:
-            index, uvw, survivors = self._read(start)
-            self._survivors += survivors
+            index, uvw = self._read(start, counting=True)
             descriptions = np.unique(index.description).tolist()
             for description in descriptions:
                 own = index.description == description if len(descriptions) > 1 else slice(None)
@@ -132,7 +134,7 @@ class RowScan:
         self._cache.move_to_end(start)
         return self._cache[start]
 
-    def _read(self, start: int) -> tuple[RowIndex, np.ndarray, list[int]]:
+    def _read(self, start: int, counting: bool = False) -> tuple[RowIndex, np.ndarray]:
         ms = self._ms
         count = min(CHUNK_ROWS, ms.rows - start)
         names = ("DATA_DESC_ID", "ANTENNA1", "ANTENNA2", "TIME", "FIELD_ID", "UVW", "FLAG_ROW")
@@ -145,14 +147,19 @@ class RowScan:
                 f"{len(ms.antenna_names)} rows. It is damaged; make it again."
             )
         columns["rows"] = np.arange(start, start + count, dtype=np.int64)
-        survivors: list[int] = []
-        for rule in self._filters:
+        self.stray_rows |= (
+            not 0 <= columns["FIELD_ID"].min() <= columns["FIELD_ID"].max() < ms.subtable("FIELD").nrows()
+        )
+        for place, rule in enumerate(self._filters):
             if not (kept := rule.keeps(columns)).all():
+                if counting and rule.name:
+                    lost = np.unique(columns["DATA_DESC_ID"][~kept], return_counts=True)
+                    self.dropped[rule.name].update(dict(np.column_stack(lost).tolist()))
                 columns = {name: values.compress(kept, axis=0) for name, values in columns.items()}
-            if not survivors:
+            if not place:
                 self.descriptions = np.union1d(columns["DATA_DESC_ID"], self.descriptions).astype(int).tolist()
-            survivors.append(len(columns["rows"]))
+            self._survivors[place] += counting * len(columns["rows"])
         self._cache[start] = index = RowIndex(*(columns[name] for name in ("rows", *names[:4])))
         if len(self._cache) > self._cache_chunks:
             self._cache.popitem(last=False)
-        return index, columns["UVW"], survivors
+        return index, columns["UVW"]
