@@ -29,7 +29,8 @@ def write_model(path: Path, sky: Model, picture: Gaussians, facets: Facets, thre
         if (image := picture.draw(ones, strip)) is None:
             return np.zeros((2, 0), np.int32)
         rows, x = np.divmod(np.flatnonzero(image > 0), sky.grid.width)
-        return np.array([rows + strip.y0, x], np.int32)[:, facets.at(x, rows + strip.y0) >= 0]
+        found = np.array([rows + strip.y0, x], np.int32)
+        return found if facets.clear_of_horizon(0) else found[:, facets.at(x, found[0]) >= 0]
 
     pixels = list(ordered_map(covered, strips, threads))
     starts = np.cumsum([0, *(part.shape[1] for part in pixels)]).tolist()
