@@ -96,9 +96,9 @@ def read_deconvolution(
 
 def _without_empty_components(model: Model) -> Model:
     if model.sources is not None:
-        return model.with_sources(model.sources.select(model.sources.flux.any((1, 2))))
+        return model.with_sources(model.sources.select(np.flatnonzero(model.sources.flux.any((1, 2)))))
     order = np.lexsort((model.x, model.y))
-    order = order[model.flux.any((1, 2))[order]]
+    order = order[np.count_nonzero(model.flux, (1, 2))[order] > 0]
     return replace(model, x=model.x[order], y=model.y[order], flux=model.flux[order])
 
 

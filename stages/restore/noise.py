@@ -27,7 +27,7 @@ def band_noise(cube: Cube, facets: Facets) -> np.ndarray:
 def noise_facts(cube: Cube, facets: Facets) -> dict[str, float]:
     """For the summary: the noise of the wide-band image in its first Stokes plane, and what the visibilities give."""
     step, labels = _lattice(facets, _WIDE_SAMPLES)
-    shares, seen = cube.response.band_share.T, cube.response.gain.any(1)
+    shares, seen = cube.response.band_share.T, cube.response.gain.sum(1) > 0
     wide = np.zeros(len(labels))
     for band, share in enumerate(shares):
         wide += share[labels] * cube.pixels[band, 0, ::step, ::step].ravel()

@@ -21,7 +21,7 @@ from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.placing import facets_at
 
 _FLOOR = 1e-4  # of the peak. Responses in a null are raised to this, so that a ratio is finite and can be undone.
-_SMOOTH_ENOUGH = 1e-4  # of the peak
+_SMOOTH_ENOUGH = 1e-4  # of the peak: the gridder's usual accuracy
 _POINTS_AT_ONCE = 1 << 14
 
 
@@ -166,8 +166,8 @@ class SmoothBeam:
     def _blended(self, centres: np.ndarray, x: np.ndarray, y: np.ndarray, owner: np.ndarray) -> np.ndarray:
         stepped = np.zeros((len(x), centres.shape[1]))
         for facet, own in enumerate(self._facets.boxes):
-            reach = own.grown(self._facets.margin)
-            near = np.flatnonzero((owner >= 0) & (reach.x0 <= x) & (x < reach.x1) & (reach.y0 <= y) & (y < reach.y1))
+            grown = own.grown(self._facets.margin)
+            near = np.flatnonzero((owner >= 0) & (grown.x0 <= x) & (x < grown.x1) & (grown.y0 <= y) & (y < grown.y1))
             if len(near) and not own.empty:
                 box = Box(int(x[near].min()), int(x[near].max()) + 1, int(y[near].min()), int(y[near].max()) + 1)
                 stepped[near] += (

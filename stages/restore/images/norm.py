@@ -1,4 +1,10 @@
-"""How bright a source of 1 Jy appears at each pixel: the paper's smooth sqrt(N) (Sects. 3.5 and 3.7)."""
+"""How bright a source of 1 Jy appears at each pixel: the paper's smooth sqrt(N) (Sects. 3.5 and 3.7).
+
+    norm = sum over bands of share * gain * ratio
+
+`share` is the band's part of the imaging weight, `gain` is the facet's sqrt(sum(w |M|^2) / sum(w)), and `ratio` is the
+primary beam at the pixel over that at the facet's centre.
+"""
 
 from dataclasses import dataclass
 

@@ -13,8 +13,8 @@ from facetflow.stages.core.products.images import Psfs
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 
-_FIT_REACHES = (64, 1024)  # pixels; the wider is read only for a lobe that needs it
-_AREA_TOLERANCE = 1.25
+_FIT_HALF_WIDTHS = (64, 1024)  # pixels; the wider is read only for a lobe that needs it
+_AREA_TOLERANCE = 1.25  # a beam rounded to a convenient size stays within this of the fitted one's area
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ class CentralPsf:
     def fit(self) -> RestoringBeam:
         grid = self.grid
         middle = Box(grid.width // 2, grid.width // 2 + 1, grid.height // 2, grid.height // 2 + 1)
-        for reach in _FIT_REACHES:
-            beam = fit_beam(self.image(middle.grown(reach) & self.box), grid.cell)
-            if beam.major < reach * grid.cell:
+        for half_width in _FIT_HALF_WIDTHS:
+            beam = fit_beam(self.image(middle.grown(half_width) & self.box), grid.cell)
+            if beam.major < half_width * grid.cell:
                 break
         return beam
 
@@ -79,7 +79,7 @@ def warn_of_poor_fit(beam: RestoringBeam, psf: CentralPsf) -> None:
             f"The PSF's main lobe is only {beam.minor / cell:.1f} pixels wide, so the fitted beam ({beam}) is rough "
             "and sources between pixels are poorly modelled. Make image.cell three times smaller."
         )
-    if beam.major >= (min(*psf.box.shape, 2 * _FIT_REACHES[-1]) - 2) * cell:
+    if beam.major >= (min(*psf.box.shape, 2 * _FIT_HALF_WIDTHS[-1]) - 2) * cell:
         log.warn(
             f"The PSF's main lobe is as long as the PSF's image, so the fitted beam ({beam}) may be too short. "
             "Make image.cell larger, or set restore.beam."

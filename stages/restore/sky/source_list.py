@@ -1,4 +1,8 @@
-"""A model as makesourcedb text, with one patch for each direction."""
+"""A model as makesourcedb text, with one patch for each direction.
+
+With r the frequency over the reference one, a line's Stokes I is I 10^(c1 log r + c2 log^2 r + ...), in base 10, if
+LogarithmicSI is true, and otherwise I + c1 (r - 1) + c2 (r - 1)^2 + ...
+"""
 
 import re
 from collections import Counter
@@ -40,6 +44,8 @@ def _lines(model: Model, facets: Facets, frequency: float, tolerance: float) -> 
         f"ReferenceFrequency='{float(frequency)!r}', MajorAxis, MinorAxis, Orientation"
         + (", OrientationIsAbsolute='true'" if has_gaussians else "")
     )
+    if model.stokes != "I":
+        yield "# Q, U and V are those at the reference frequency. Their spectra are in model.h5."
     if not len(sources):  # DP3 refuses a list with no source
         x, y = np.array([grid.width // 2]), np.array([grid.height // 2])
         sources = Sources.points(x, y, np.zeros((1, *model.flux.shape[1:])))
@@ -74,7 +80,7 @@ def _merged(sources: Sources) -> Sources:
     _, first, member = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     flux = np.zeros((len(first), *sources.flux.shape[1:]))
     np.add.at(flux, member.ravel(), sources.flux)
-    return replace(sources.select(first), shapes=shapes[first], flux=flux).select(flux.any((1, 2)))
+    return replace(sources.select(first), shapes=shapes[first], flux=flux).select(np.flatnonzero(flux.any((1, 2))))
 
 
 def _source_names(sources: Sources) -> list[str]:

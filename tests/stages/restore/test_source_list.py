@@ -56,6 +56,15 @@ def curved(frequencies):
     return np.exp(terms @ logs ** np.arange(4)[:, None])[:, None]
 
 
+def visibilities(sky, uvw):
+    """(row, chan), by the formula that `Components` are made for."""
+    turns, (major, minor, angle) = uvw[:, None] * CHANNELS[:, None] / 299792458, sky.shapes.T
+    along = turns @ [major * np.sin(angle), major * np.cos(angle), sky.depths[:, 0]]
+    across = turns @ [minor * np.cos(angle), -minor * np.sin(angle), sky.depths[:, 1]]
+    fringes = np.exp(2j * np.pi * turns @ (CENTRE.lmn(sky.radec) - [0, 0, 1]).T)
+    return (fringes * np.exp(-(np.pi**2) * (along**2 + across**2) / np.log(16)) * sky.spectra(CHANNELS)[:, 0].T).sum(-1)
+
+
 def one_facet(grid):
     runs = np.array([[row, 0, grid.width, 0] for row in range(grid.height)], np.int32)
     centres = np.array([[grid.centre.ra, grid.centre.dec]])
@@ -63,10 +72,11 @@ def one_facet(grid):
 
 
 @needs_dp3
-def test_dp3_predicts_gaussians_far_from_the_centre_as_they_lie_in_the_image(tmp_path):
+def test_dp3_and_our_readers_predict_gaussians_far_from_the_centre_as_they_lie_in_the_image(tmp_path):
     ms, sources = tmp_path / "obs.ms", tmp_path / "sources.txt"
     make_ms(ms, windows=[CHANNELS], dumps=2)
-    write_source_list(sources, sources_model(FAR_X, FAR_Y, SHAPES, curved, WIDE), one_facet(WIDE), FREQUENCY)
+    (model := replace(sources_model(FAR_X, FAR_Y, SHAPES, curved, WIDE), true_sky=True)).write(tmp_path / "model.h5")
+    write_source_list(sources, model, one_facet(WIDE), FREQUENCY)
 
     dp3(ms, "steps=[predict]", f"predict.sourcedb={sources}")
 
@@ -80,6 +90,8 @@ def test_dp3_predicts_gaussians_far_from_the_centre_as_they_lie_in_the_image(tmp
         share = np.outer(weights, weights).ravel() / (2 * np.pi)
         exact = exact + flux * (share @ np.exp(2j * np.pi * delay[..., None] * CHANNELS))
     assert np.linalg.norm(get_column(ms, "DATA")[..., 0] - exact) < 1e-4 * np.linalg.norm(exact)
+    for path in (sources, tmp_path / "model.h5"):
+        assert np.linalg.norm(visibilities(read_sky(path, CENTRE), uvw) - exact) < 1e-4 * np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("frame", ["J2000", "B1950"])
