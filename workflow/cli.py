@@ -14,6 +14,7 @@ from facetflow.stages.core.version import VERSION
 if TYPE_CHECKING:
     from facetflow.workflow.settings.fields import Fields
 
+_MODEL_SUFFIXES = (".fits", ".fit", ".fits.gz", ".h5", ".txt", ".skymodel")
 _PASSED_ON = (
     "Other words go to Snakemake: options such as --dry-run, --forcerun RULE and --profile slurm, "
     "and the targets visibilities, weights, facets, jones, psf, dirty, model and images."
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return simulate(words[1:])
     parser = build_parser()
     configs = [words.pop(1)] if _starts_with_config(words) else []
-    arguments, others = parser.parse_known_args(words)
+    arguments, others = parser.parse_known_args(_with_model_flags(words) if words[:1] == ["predict"] else words)
     if arguments.command in ("run", "predict", "check"):
         arguments.config, arguments.others = _split_config(configs, others, arguments.command == "check", parser)
     elif others:
@@ -69,12 +70,15 @@ def build_parser() -> argparse.ArgumentParser:
 
     predict = command("predict", _predict, "Predict a model's visibilities into a column of each Measurement Set.")
     _add_config_flags(predict, " --model FILE --column NAME [OPTIONS] [SNAKEMAKE OPTIONS]")
-    predict.add_argument("--model", required=True, metavar="FILE", help="A text sky model, a FITS image or a model.h5.")
+    about = "A text sky model, a model.h5 or a FITS image. For a FITS file in each band, give them all, or a glob."
+    predict.add_argument("--model", action="append", required=True, metavar="FILE", help=about)
     predict.add_argument("--column", required=True, metavar="NAME", help="The column; it is made if it is absent.")
     predict.add_argument("--mode", choices=["write", "add", "subtract"], default="write", help="Default: write.")
     predict.add_argument("--region", metavar="FILE", help="Keep only what lies inside this DS9 region.")
     predict.add_argument("--outside", action="store_true", help="Keep what lies outside the region instead.")
     predict.add_argument("--overwrite", action="store_true", help="Allow a change to the column that is imaged.")
+    about = "Flag the samples for which a direction of the model has no solution."
+    predict.add_argument("--flag-unsolved", action="store_true", help=about)
 
     report = command("report", _report, "Write summary.json and report.html, also for an unfinished run.")
     report.add_argument("output", nargs="?", type=Path, default="results", help="A run's output folder, or its config.")
@@ -116,6 +120,16 @@ def _cores(text: str) -> int | None:
 
 def _starts_with_config(words: list[str]) -> bool:
     return len(words) > 1 and words[0] in ("run", "predict", "check") and not words[1].startswith("-")
+
+
+def _with_model_flags(words: list[str]) -> list[str]:
+    """A shell makes several words of `--model *.fits`. Each gets a flag, or it would be taken for Snakemake's."""
+    flagged: list[str] = []
+    for word in words:
+        if flagged[-2:-1] == ["--model"] and word.lower().endswith(_MODEL_SUFFIXES) and not word.startswith("-"):
+            flagged.append("--model")
+        flagged.append(word)
+    return flagged
 
 
 def _split_config(
@@ -177,9 +191,9 @@ def _predict(arguments: argparse.Namespace) -> int:
     from facetflow.workflow.planning.findings import Prediction
     from facetflow.workflow.running.runner import run_workflow
 
-    asked = Prediction(
-        arguments.model, arguments.column, arguments.mode, arguments.region, arguments.outside, arguments.overwrite
-    )
+    names = ("column", "mode", "region", "outside", "overwrite", "flag_unsolved")
+    first, *more = arguments.model
+    asked = Prediction(first, more_models=more, **{name: getattr(arguments, name) for name in names})
     return run_workflow(_fields(arguments), asked, arguments.cores, arguments.others)
 
 

@@ -13,7 +13,9 @@ def run(
     visibilities: flags.VisibilityFiles,
     jones: flags.JonesFiles,
     facets: flags.FacetsFile,
-    model: Annotated[Path, "A model.h5, a FITS model or a makesourcedb text file."],
+    model: Annotated[
+        list[Path], "A model.h5, a makesourcedb text file, or a FITS model in one file or one for each band."
+    ],
     gridder: GridderOptions,
     limits: Limits,
     output: Annotated[Path | None, "Residual visibilities to write: the data less the model."] = None,
@@ -22,6 +24,7 @@ def run(
     region: Annotated[Path | None, "DS9 file: keep only the components inside its regions."] = None,
     outside: Annotated[bool, "Keep those outside the regions instead."] = False,
     overwrite: Annotated[bool, "Allow the column that is imaged to be changed."] = False,
+    flag_unsolved: Annotated[bool, "Flag the samples for which a direction of the model has no solution."] = False,
     shard: flags.Shard = 0,
     shards: flags.Shards = 1,
     sparsify: flags.Sparsify = 1,
@@ -37,6 +40,8 @@ def run(
         raise InputError("Give either --output, for residual visibilities, or --column.")
     if column is not None and (shards, sparsify) != (1, 1):
         raise InputError("A column is written whole and by one process. Leave out --shards and --sparsify.")
+    if column is None and (mode != "write" or flag_unsolved):
+        raise InputError("--mode and --flag-unsolved say how a column is written. Give --column, or leave them out.")
     if outside and region is None:
         raise InputError("--outside needs the regions that it refers to. Give --region too.")
     data = Dataset(visibilities, jones, facets, sparsify)
@@ -49,10 +54,16 @@ def run(
         Residuals(sparsify, (ResidualBlock(*key, dict(values)) for key, values in blocks)).write(output)
     elif column is not None:
         from facetflow.stages.degrid_predict.column import ColumnWriter
+        from facetflow.stages.degrid_predict.unsolved import Unsolved
 
-        with ColumnWriter(data.observations, column, mode, overwrite) as writer:
+        unsolved = Unsolved(data.jones, data.facets, components)
+        with_beam = any(terms.beam_power for terms in data.jones)
+        with ColumnWriter(
+            data.observations, column, mode, overwrite, with_beam=with_beam, flag_unsolved=flag_unsolved
+        ) as writer:
             for key, values in blocks:
-                writer.put(key[0], data.blocks[key], values)
+                block = data.blocks[key]
+                writer.put(key[0], block, values, unsolved.samples(key[0], block, data.frequencies_of(key)))
 
 
 main = Stage("degrid-predict", run, settings=("gridder.accuracy", "gridder.smearing"))

@@ -19,45 +19,18 @@ import numpy as np
 
 from facetflow.stages.core.formats.measurement_set.cells import Cells, ColumnReader, pieces
 from facetflow.stages.core.formats.measurement_set.centre import extra_path, turn_phases
-from facetflow.stages.core.formats.measurement_set.table import UNFINISHED, MeasurementSet
+from facetflow.stages.core.formats.measurement_set.table import BEAM_KEYWORDS, UNFINISHED, MeasurementSet, listed
 from facetflow.stages.core.maths.correlations import stokes_terms
 from facetflow.stages.core.parsing.quantities import format_bytes
 from facetflow.stages.core.products.visibilities import Block, Observation
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import atomic_path
+from facetflow.stages.core.runtime.statistics import record_statistic
+from facetflow.stages.degrid_predict.column_checks import check_column, require_exact_storage, unfinished_mark
 from facetflow.stages.degrid_predict.new_column import NewColumn, cell_shapes, column_bytes, fill_with_zeros
 
 _SPARE_BYTES = 10**7
-MODES = ("write", "add", "subtract")
-_RESERVED = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "IMAGING_WEIGHT", "FLOAT_DATA", "FLAG", "FLAG_ROW", "FLAG_CATEGORY")
-
-
-def check_column(observation: Observation, column: str, mode: str, overwrite: bool) -> None:
-    """Refuse what cannot or should not be written. It changes nothing."""
-    if mode not in MODES:
-        raise InputError(f"The mode is {mode!r}, but expected one of {', '.join(MODES)}.")
-    with MeasurementSet(observation.path) as ms:
-        exists, where = column in ms.columns, f"{column} of {ms.path}"
-        if not os.access(ms.path, os.W_OK) or not os.access(ms.path / "table.dat", os.W_OK):
-            raise InputError(f"{ms.path} is read-only, so {column} cannot be written. Predict into a copy.")
-        if ms.sources:
-            raise InputError(f"{ms.path} only refers to the rows of other sets. Predict into those, or a deep copy.")
-        is_misfit = exists and column not in ms.columns_of_type("complex", "dcomplex")
-        if is_misfit or column in _RESERVED or not column.strip() or not column.isprintable():
-            raise InputError(f"{column!r} is no column for visibilities in {ms.path}. Use one such as MODEL_DATA.")
-        if not exists and mode != "write":
-            raise InputError(f"{ms.path} has no column {column}, which mode {mode} needs. Name one that holds data.")
-        if exists and column in (observation.column, "DATA") and not overwrite:
-            what = "is the column that is imaged" if column == observation.column else "holds the observed data"
-            raise InputError(f"{where} {what}. Predict into another, such as MODEL_DATA, or give --overwrite.")
-        if exists and ms.is_compressed(column):
-            raise InputError(f"{where} is compressed by Dysco, which would spoil a model. Predict into a new column.")
-        earlier = _mark(ms, column)
-        if earlier.get("mode") == "write" and (mode != "write" or earlier["field"] != observation.field):
-            raise InputError(
-                f"{where} holds part of an interrupted prediction for field {earlier['field']}. Finish that one first."
-            )
 
 
 class ColumnWriter:
@@ -66,7 +39,19 @@ class ColumnWriter:
     The prediction counts as finished only if the block ends without an error.
     """
 
-    def __init__(self, observations: Sequence[Observation], column: str, mode: str, overwrite: bool = False) -> None:
+    def __init__(
+        self,
+        observations: Sequence[Observation],
+        column: str,
+        mode: str,
+        overwrite: bool = False,
+        *,
+        with_beam: bool = False,
+        flag_unsolved: bool = False,
+    ) -> None:
+        self._flag_unsolved = flag_unsolved
+        self._samples = np.zeros(len(observations), np.int64)
+        self._unsolved = [np.zeros(len(one.antenna_names), np.int64) for one in observations]  # samples, by antenna
         self._observations, self._column, self._mode = observations, column, mode
         self._run = uuid.uuid4().hex
         self._locked = ExitStack()  # the first set, which keeps out a second prediction
@@ -77,7 +62,10 @@ class ColumnWriter:
         if len({Path(observation.path).resolve() for observation in observations}) < len(observations):
             raise InputError("A Measurement Set is listed twice, and would be predicted into twice. List each once.")
         for observation in observations:
-            check_column(observation, column, mode, overwrite)
+            check_column(observation, column, mode, overwrite, with_beam)
+            if flag_unsolved:
+                with MeasurementSet(observation.path) as ms:
+                    require_exact_storage(ms, "FLAG", "Leave out --flag-unsolved.")
         self._require_room()
 
     def __enter__(self) -> Self:
@@ -103,9 +91,13 @@ class ColumnWriter:
                 ms.main.flush()
             for observation in self._observations:
                 shutil.rmtree(self._undo_folder(observation), ignore_errors=True)
+        self._report_unsolved()
 
-    def put(self, ms_index: int, block: Block, values: Mapping[str, Any]) -> None:
-        """`values` are (row, chan) by Stokes letter, for a block of that set's visibility file. Missing ones are 0."""
+    def put(self, ms_index: int, block: Block, values: Mapping[str, Any], unsolved: np.ndarray | None = None) -> None:
+        """`values` are (row, chan) by Stokes letter, for a block of that set's visibility file. Missing ones are 0.
+
+        `unsolved`, (row, chan), marks the samples that lack part of the model.
+        """
         ms, observation = self._set(ms_index), self._observations[ms_index]
         window = observation.windows[block.window]
         layout = ms.layout(window.description_id)
@@ -142,6 +134,43 @@ class ColumnWriter:
             else:
                 result[:, channels] += model if self._mode == "add" else -model
             cells.put(self._column, result)
+        self._samples[ms_index] += len(rows) * len(window.channels)
+        if unsolved is not None:
+            self._handle_unsolved(ms_index, block, unsolved)
+
+    def _handle_unsolved(self, ms_index: int, block: Block, unsolved: np.ndarray) -> None:
+        """Only unflagged samples count: solutions are mostly missing just where the data are flagged."""
+        ms, window = self._set(ms_index), self._observations[ms_index].windows[block.window]
+        layout, places = ms.layout(window.description_id), np.flatnonzero(unsolved.any(1))
+        places = places[np.argsort(block.rows[...][places])]
+        rows = block.rows[...][places]
+        reader = ColumnReader(ms, "FLAG", layout, int(rows[0]), self._flag_unsolved) if "FLAG" in ms.columns else None
+        for part in pieces(rows, layout):
+            cells, missing = Cells(ms, rows[part]), np.zeros((len(rows[part]), layout.shape[0]), bool)
+            missing[:, window.channels] = unsolved[places[part]]
+            if "FLAG_ROW" in ms.columns:
+                missing[cells.get("FLAG_ROW")] = False
+            if reader:
+                flags = reader.read(cells)[0]
+                missing &= ~flags.all(2)
+                if self._flag_unsolved and missing.any():
+                    cells.put("FLAG", flags | missing[..., None])
+            for antennas in block.antenna1, block.antenna2:
+                np.add.at(self._unsolved[ms_index], antennas[...][places[part]], missing.sum(1))
+
+    def _report_unsolved(self) -> None:
+        result = {"write": "is missing from", "add": "was not added to", "subtract": "is still in"}[self._mode]
+        remedy = "They have been flagged." if self._flag_unsolved else "--flag-unsolved flags such samples."
+        for observation, samples, by_antenna in zip(self._observations, self._samples, self._unsolved):
+            if by_antenna.any():
+                worst = np.flatnonzero(by_antenna > by_antenna.max() / 2)
+                record_statistic(
+                    f"the samples of {observation.path} have data but flagged solutions in a direction of the model",
+                    by_antenna.sum() / 2 / samples,
+                    f"mostly on baselines of {listed([observation.antenna_names[antenna] for antenna in worst], 6)}",
+                    f"That direction's flux {result} {self._column} there. {remedy}",
+                    warn=True,
+                )
 
     def _require_room(self) -> None:
         """casacore does not always survive a full disk, so that is refused beforehand."""
@@ -151,7 +180,7 @@ class ColumnWriter:
                 device, is_new = ms.path.stat().st_dev, self._column not in ms.columns
                 needed.setdefault(device, _SPARE_BYTES)
                 if is_new or self._mode != "write":
-                    needed[device] += column_bytes(ms, None if is_new else observation.field)
+                    needed[device] += column_bytes(ms, None if is_new else observation.fields)
                 needed[device] -= sum(file.stat().st_size for file in self._undo_folder(observation).glob("*"))
                 if (free := shutil.disk_usage(ms.path).free) < needed[device]:
                     raise InputError(
@@ -176,7 +205,7 @@ class ColumnWriter:
 
     def _begin(self, ms: MeasurementSet, observation: Observation) -> None:
         shapes = set() if self._column in ms.columns else cell_shapes(ms)
-        needs_zeros = len(shapes) > 1 or _mark(ms, self._column).get("needs_zeros", False)
+        needs_zeros = len(shapes) > 1 or unfinished_mark(ms, self._column).get("needs_zeros", False)
         mark = json.dumps(
             {"mode": self._mode, "field": observation.field, "run": self._run, "needs_zeros": needs_zeros}
         )
@@ -186,6 +215,8 @@ class ColumnWriter:
         else:
             ms.main.putcolkeyword(self._column, UNFINISHED, mark)
             ms.main.flush()
+        if self._mode == "write" and observation.column != self._column:
+            _copy_beam_keywords(ms, observation.column, self._column)
         if needs_zeros:
             fill_with_zeros(ms, self._column)
 
@@ -206,7 +237,7 @@ class ColumnWriter:
 
     def _undo_interrupted(self) -> None:
         """A run is unfinished while any of its sets bears its mark. Saved cells of any other run are left-overs."""
-        unfinished = {_mark(ms, self._column).get("run") for _, ms in self._each_set()} - {None}
+        unfinished = {unfinished_mark(ms, self._column).get("run") for _, ms in self._each_set()} - {None}
         for observation, ms in self._each_set():
             folder = self._undo_folder(observation)
             for path in sorted(folder.glob("[0-9]*.npz"), reverse=True):
@@ -221,8 +252,14 @@ class ColumnWriter:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _mark(ms: MeasurementSet, column: str) -> dict[str, Any]:
-    return json.loads(ms.keywords(column).get(UNFINISHED, "{}"))
+def _copy_beam_keywords(ms: MeasurementSet, source: str, column: str) -> None:
+    """A prediction is made to match the imaged column, so it has the same part of the LOFAR beam taken out."""
+    stated = ms.keywords(source)
+    for name in BEAM_KEYWORDS:
+        if name in ms.keywords(column):
+            ms.main.removecolkeyword(column, name)
+        if name in stated:
+            ms.main.putcolkeyword(column, name, stated[name])
 
 
 def _changed(ms: MeasurementSet) -> InputError:

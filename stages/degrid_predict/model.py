@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import h5py
-
 from facetflow.stages.core.beams.smooth_beam import SmoothBeam
+from facetflow.stages.core.parsing.identify import FileKind, identify
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.jones import Jones
 from facetflow.stages.core.products.model import Model
@@ -15,10 +14,11 @@ from facetflow.stages.core.sky.placing import inside_region
 
 
 def read_components(
-    path: Path, facets: Facets, jones: Sequence[Jones], region: Path | None, outside: bool
+    paths: Sequence[Path], facets: Facets, jones: Sequence[Jones], region: Path | None, outside: bool
 ) -> Components:
     """A model from inside a run is fitted to the facets' beams already; any other is the true sky."""
-    model = Model.read(path) if h5py.is_hdf5(path) else None
+    path = paths[0]
+    model = Model.read(path) if len(paths) == 1 and identify(path) == FileKind.PRODUCT else None
     if model and not model.true_sky:
         from facetflow.stages.core.products.matching import require_same_grid
 
@@ -27,7 +27,7 @@ def read_components(
     else:
         from facetflow.stages.core.sky.read import read_sky
 
-        components = SmoothBeam(jones, facets).components_to_facets(read_sky(path, facets.grid.centre))
+        components = SmoothBeam(jones, facets).components_to_facets(read_sky(paths, facets.grid.centre))
     if region is not None:
         components = components.select(inside_region(components, region) != outside)
         if not len(components):

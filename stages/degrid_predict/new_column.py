@@ -18,11 +18,13 @@ def cell_shapes(ms: MeasurementSet) -> set[tuple[int, int]]:
     return {ms.layout(description).shape for description in descriptions.tolist()}
 
 
-def column_bytes(ms: MeasurementSet, field: int | None) -> int:
-    """The size of the cells of one field, or of all."""
+def column_bytes(ms: MeasurementSet, chosen: list[int] | None) -> int:
+    """The size of the cells of some fields, or of all."""
     total = 0
     for descriptions, fields in zip(ms.chunks("DATA_DESC_ID"), ms.chunks("FIELD_ID")):
-        found, rows = np.unique(descriptions if field is None else descriptions[fields == field], return_counts=True)
+        found, rows = np.unique(
+            descriptions if chosen is None else descriptions[np.isin(fields, chosen)], return_counts=True
+        )
         total += 8 * sum(count * math.prod(ms.layout(each).shape) for each, count in zip(found.tolist(), rows.tolist()))
     return total
 

@@ -9,7 +9,7 @@ import numpy as np
 from facetflow.stages.core.formats.measurement_set import Description, MeasurementSet, describe
 from facetflow.stages.core.formats.measurement_set.selection.fields import fullest_target
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
-from facetflow.stages.core.options.data import DataOptions
+from facetflow.stages.core.options.data import DataOptions, WeightingOptions
 from facetflow.stages.core.parsing.identify import FileKind, mistaken
 from facetflow.stages.core.parsing.quantities import parse_quantity
 from facetflow.stages.core.products.bands import divide_into_bands
@@ -18,6 +18,7 @@ from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.frontends.ddfacet.parset import translate_parset
 from facetflow.workflow.init.solutions import solutions_beside
+from facetflow.workflow.planning.advice import NOTABLE_LOSS, smearing_loss
 from facetflow.workflow.settings.config import is_ms_list, resolve_ms
 from facetflow.workflow.settings.config_text import Setting, comment, config_lines
 
@@ -58,11 +59,14 @@ def _config_for_sets(entries: list[str]) -> str:
     frequencies = np.concatenate([channel_frequencies(one.observation) for one in sets])
     used = first.antennas_used[first.antennas_used < len(diameters)]
     diameter = min((float(value) for value in diameters[used] if 0 < value < math.inf), default=None)
-    solutions, reach = solutions_beside(paths, [one.observation for one in every])
+    solutions, farthest = solutions_beside(paths, [one.observation for one in every])
     cell = _cell(sets)
     beam_width = 1.2 * SPEED_OF_LIGHT / frequencies.min() / diameter if diameter else None
     others = [column for column in sets[0].columns if column != first.column]
     field = list(target) if target[1:] else data.field
+    size = _size(parse_quantity(cell.value, "rad"), beam_width, farthest, sum(one.samples for one in sets))
+    loss = smearing_loss(sets, size.value * parse_quantity(cell.value, "rad") / 2, WeightingOptions())
+    smearing = Setting("gridder.smearing", True, f"averaging takes about {loss:.0%} of a peak at the image's edge")
     settings = [
         Setting("ms", entries[0] if len(entries) == 1 else entries),
         Setting("output", "results"),
@@ -72,13 +76,14 @@ def _config_for_sets(entries: list[str]) -> str:
             if data.field is None
             else [Setting("data.field", field, f"of {len(rows)} fields, the one with most rows")]
         ),
-        _size(parse_quantity(cell.value, "rad"), beam_width, reach, sum(one.samples for one in sets)),
+        size,
         cell,
         _bands(sets),
         Setting("image.stokes", "I", f"the data have {first.stokes}"),
         Setting("weighting.robust", 0, "Briggs: -2 is sharpest, 2 most sensitive"),
         *solutions,
         *_beam(paths[0], is_lofar),
+        *[smearing] * (loss > NOTABLE_LOSS),
         Setting("deconvolve.algorithm", "hmp", "or ssd, hogbom"),
         Setting("deconvolve.threshold", "auto", "or a level, such as 5mJy or 4sigma"),
     ]
@@ -111,13 +116,13 @@ def _pixels_per_fringe(observation: Observation) -> float:
     return 2.6 if np.median(lengths) < lengths.max() / 10 else 4
 
 
-def _size(cell: float, beam_width: float | None, reach: float, samples: int) -> Setting:
-    """`reach` is how far the solutions' directions lie from the centre, along either axis."""
+def _size(cell: float, beam_width: float | None, farthest: float, samples: int) -> Setting:
+    """`farthest` is how far the solutions' directions lie from the centre, along either axis."""
     side, why = math.sqrt(_PIXELS_PER_SAMPLE * samples), "enough for so few samples"
     if beam_width and _BEAMS_ACROSS * beam_width / cell < side:
         side, why = _BEAMS_ACROSS * beam_width / cell, "past the half-power point"
-    if 2.4 * reach / cell > side:
-        side, why = 2.4 * reach / cell, "past the directions of the solutions"
+    if 2.4 * farthest / cell > side:
+        side, why = 2.4 * farthest / cell, "past the directions of the solutions"
     if side > (largest := min(_LARGEST_SIDE, _WIDEST_FIELD / cell)):
         side, why = largest, f"kept small for a first run; {_rounded_up(side)} would be {why}"
     side = _rounded_up(max(side, _SMALLEST_SIDE) if cell * _SMALLEST_SIDE < _WIDEST_FIELD else side)

@@ -17,7 +17,7 @@ from facetflow.stages.core.products.bands import divide_into_bands
 from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.workflow.planning.advice import sampling_warnings
+from facetflow.workflow.planning.advice import idle_settings, mixed_columns, sampling_warnings
 from facetflow.workflow.planning.digests import digest_groups
 from facetflow.workflow.planning.findings import Findings, Prediction
 from facetflow.workflow.planning.layout import Layout
@@ -74,11 +74,11 @@ def _check(options: Options, prediction: Prediction | None, for_run: bool, probl
     grid = ImageGrid(*options.image.size, options.image.cell, used[0].observation.centre)
     facets = _count_facets(options, grid, [one.observation for one in used], problems)
     if prediction:
-        _check_prediction(prediction, grid, list(observations.values()), problems)
+        _check_prediction(prediction, options, grid, list(observations.values()), problems)
     else:
         _check_deconvolution(options, grid, inputs["deconvolve"], problems)
         problems.add(_overwritten(options, [path for paths in inputs.values() for path in paths]))
-        for warning in sampling_warnings(options, used):
+        for warning in *sampling_warnings(options, used), *idle_settings(options), *mixed_columns(options, used):
             log.warn(warning)
     found = _findings(sets, used, options, facets)
     if problems or prediction or not for_run:
@@ -151,7 +151,17 @@ def _deconvolution_files(options: Options, problems: Problems) -> list[Path]:
     if not chosen.max_cycles:
         return []
     masks = [path for name in chosen.mask_files for path in _existing(problems, "deconvolve", mask=name)]
-    return masks + _existing(problems, "deconvolve", initial_model=chosen.initial_model)
+    return masks + [
+        path for name in _model_files(options) for path in _existing(problems, "deconvolve", initial_model=name)
+    ]
+
+
+def _model_files(options: Options) -> list[str]:
+    if not options.deconvolve.initial_model:
+        return []
+    from facetflow.stages.core.sky.read import sky_files
+
+    return [str(path) for path in sky_files(Path(options.deconvolve.initial_model))]
 
 
 def _count_facets(options: Options, grid: ImageGrid, observations: list[Observation], problems: Problems) -> int:
@@ -166,7 +176,7 @@ def _count_facets(options: Options, grid: ImageGrid, observations: list[Observat
 
 def _check_deconvolution(options: Options, grid: ImageGrid, files: list[Path], problems: Problems) -> None:
     chosen = options.deconvolve
-    if chosen.initial_model and Path(chosen.initial_model) in files:
+    if chosen.initial_model and all(Path(name) in files for name in _model_files(options)):
         from facetflow.stages.core.sky.read import read_sky
 
         problems.attempt(read_sky, Path(chosen.initial_model), grid.centre)
@@ -176,18 +186,22 @@ def _check_deconvolution(options: Options, grid: ImageGrid, files: list[Path], p
         problems.attempt(read_user_mask, chosen.mask_files, grid, chosen.masks_automatically)
 
 
-def _check_prediction(asked: Prediction, grid: ImageGrid, observations: list[Observation], problems: Problems) -> None:
+def _check_prediction(
+    asked: Prediction, options: Options, grid: ImageGrid, observations: list[Observation], problems: Problems
+) -> None:
     from facetflow.stages.core.sky.placing import inside_region
     from facetflow.stages.core.sky.read import read_sky
     from facetflow.stages.degrid_predict.public import check_column
 
-    components = problems.attempt(read_sky, Path(asked.model), grid.centre)
+    components = problems.attempt(read_sky, [Path(name) for name in (asked.model, *asked.more_models)], grid.centre)
     if asked.outside and not asked.region:
         problems.add(["--outside needs --region, the DS9 file whose outside is meant."])
     if asked.region and components is not None:
         problems.attempt(inside_region, components, Path(asked.region))
     for observation in observations:
-        problems.attempt(check_column, observation, asked.column, asked.mode, asked.overwrite)
+        problems.attempt(
+            check_column, observation, asked.column, asked.mode, asked.overwrite, options.beam.model != "none"
+        )
 
 
 def _overwritten(options: Options, inputs: list[Path]) -> list[str]:

@@ -13,9 +13,12 @@ class Prediction:
     region: str | None = None
     outside: bool = False
     overwrite: bool = False
+    flag_unsolved: bool = False
+    more_models: list[str] = field(default_factory=list)  # further files of `model`, such as its other bands
 
     def flags(self) -> list[str]:
-        words = [f"--model={self.model}", f"--column={self.column}", f"--mode={self.mode}"]
+        words = ["--model", *("./" * name.startswith("-") + name for name in (self.model, *self.more_models))]
+        words += [f"--column={self.column}", f"--mode={self.mode}", *["--flag-unsolved"] * self.flag_unsolved]
         words += [f"--region={self.region}"] if self.region else []
         return words + ["--outside"] * self.outside + ["--overwrite"] * self.overwrite
 

@@ -1,10 +1,10 @@
-"""Sky models as FITS images in Jy/pixel, with any projection and order of axes."""
+"""Sky models as FITS images, with any projection and order of axes: one file, or one for each band or Stokes letter."""
 
+import functools
 import math
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.wcs import WCS
@@ -13,19 +13,23 @@ from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.maths.stokes import STOKES
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.statistics import record_statistic
 from facetflow.stages.core.sky.components import Components
-from facetflow.stages.core.sky.fits_sky import celestial_frame, open_image
+from facetflow.stages.core.sky.fits_planes import ModelImage, read_model_image
 
 _STEEPEST_INDEX = 3  # beyond the outermost planes
-_FLUX_UNIT = re.compile(r"([mu]?)jy(?:/?(pix(?:el)?s?|beam)(?:\^?-1)?)?")
 
 
 @dataclass(frozen=True)
 class _PlaneSpectra:
-    """A power law from each plane to the next, or a straight line where the flux is zero or changes sign."""
+    """A power law from each plane to the next, or a straight line where the flux is zero or changes sign.
+
+    Beside a plane that is wholly empty, as that of a flagged band is, the nearest plane holds.
+    """
 
     frequencies: np.ndarray  # (plane,) ascending
     flux: np.ndarray  # (pixel, stokes, plane)
+    filled: np.ndarray  # (plane,) bool
 
     def __call__(self, frequencies: np.ndarray) -> np.ndarray:
         if len(self.frequencies) == 1:
@@ -35,115 +39,76 @@ class _PlaneSpectra:
         below = (np.searchsorted(known, inside, "right") - 1).clip(0, len(known) - 2)
         low, high = self.flux[..., below], self.flux[..., below + 1]
         step, offset = np.diff(known)[below], inside - known[below]
+        offset = np.where(self.filled[below] & self.filled[below + 1], offset, step * (offset > step / 2))
         alike = low * high > 0
         index = np.log(np.divide(high, low, out=np.ones_like(low), where=alike)) / step
         exponent = index * offset + index.clip(-_STEEPEST_INDEX, _STEEPEST_INDEX) * (wanted - inside)
         return np.where(alike, low * np.exp(exponent), low + (high - low) * offset / step)
 
 
-def read_fits_model(path: Path) -> Components:
-    with open_image(path, "a model image, in Jy/pixel") as (header, data):
-        return _components(header, data, path)
-
-
-def _components(header: Any, data: np.ndarray, path: Path) -> Components:
-    scale = _jansky_per_unit(header, path)
-    wcs = WCS(header)
-    frame = celestial_frame(wcs, path)
-    stokes_axis = next((axis for axis, name in enumerate(wcs.wcs.ctype) if name.upper().startswith("STOKES")), -1)
-    planes = _planes(data, wcs.naxis, [stokes_axis, wcs.wcs.spec, wcs.wcs.lat, wcs.wcs.lng], path)
-    letters = _stokes_letters(wcs, stokes_axis, len(planes), path)
-    frequencies = _frequencies(wcs, planes.shape[1], path)
-    y, x, flux = _lit_pixels(planes, letters, path)
-    sky = wcs.sub([wcs.wcs.lng + 1, wcs.wcs.lat + 1])
-    radec = np.radians(np.stack(sky.all_pix2world(x, y, 0), -1))
-    if not np.isfinite(radec).all():
-        raise InputError(f"{path} has flux in pixels that are off the sky. Check its cell and reference pixel.")
-    kept = [letters.index(letter) for letter in STOKES if letter in letters]
-    order = np.argsort(frequencies)
-    spectra = _PlaneSpectra(frequencies[order], scale * flux[:, kept][..., order])
-    grid = _grid(sky, planes.shape[2:], frame)
-    return Components(radec, frame, "".join(letters[k] for k in kept), spectra, grid=grid, smooth=len(order) == 1)
-
-
-def _jansky_per_unit(header: Any, path: Path) -> float:
-    given = str(header.get("BUNIT") or "").strip()
-    match = _FLUX_UNIT.fullmatch(given.lower().replace(" ", ""))
-    if not given:
-        log.warn(f"{path} has no BUNIT, and is taken to be in Jy/pixel.")
-        return 1.0
-    # WSClean labels its models Jy/beam, and marks them by a beam of no size.
-    if match and match[2] == "beam" and header.get("BMAJ") == 0 and not match[1]:
+def read_fits_model(paths: Sequence[Path]) -> Components:
+    """Several files are the planes of one cube."""
+    images = [read_model_image(path) for path in paths]
+    first, name = images[0], f"{paths[0]}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    if any(image.approximate for image in images):
         log.warn(
-            f"{path} is labelled Jy/beam but its beam has no size, as in WSClean's models; it is read as Jy/pixel."
+            f"{name} is only a picture of a model whose sources lie between pixels. "
+            "The exact model is that run's model.h5 or sources.txt."
         )
-    elif not match or match[2] == "beam":
-        raise InputError(
-            f"{path} is in {given}, but a model is in Jy/pixel. Give the model image, not the restored one; "
-            "if this is the model, set its BUNIT to Jy/pixel."
-        )
-    return {"": 1.0, "m": 1e-3, "u": 1e-6}[match[1]]
+    stokes, frequencies, pixels, flux = _joined(images)
+    y, x = np.divmod(pixels, first.shape[1])
+    radec = np.radians(np.stack(first.sky.all_pix2world(x, y, 0), -1))
+    if not np.isfinite(radec).all():
+        raise InputError(f"{name} has flux in pixels that are off the sky. Check its cell and reference pixel.")
+    filled = flux.any((0, 1))
+    if filled.any() and not filled.all():
+        where = ", ".join(f"{frequency / 1e6:.6g} MHz" for frequency in frequencies[~filled][:8])
+        advice = "No flux is predicted for the channels nearest to them. If they hold data, make the model again."
+        is_line = filled.mean() < 0.5  # most planes of a spectral line's model are empty
+        record_statistic(f"the planes of {name} are empty", 1 - filled.mean(), where, advice, warn=not is_line)
+    spectra = _PlaneSpectra(frequencies, flux, filled)
+    grid = _grid(first.sky, first.shape, first.frame)
+    return Components(radec, first.frame, stokes, spectra, grid=grid, smooth=len(frequencies) == 1)
 
 
-def _planes(data: np.ndarray, count: int, axes: list[int], path: Path) -> np.ndarray:
-    """A view of the data as (stokes, freq, y, x), given those FITS axes; -1 stands for one that is absent."""
-    cube = data.T[(..., *[None] * (count - data.ndim + 2))]  # FITS order, and two spare axes
-    order = [axis if axis >= 0 else count + spare for spare, axis in enumerate(axes)]
-    others = [axis for axis in range(cube.ndim) if axis not in order]
-    if long := [axis + 1 for axis in others if cube.shape[axis] > 1]:
-        raise InputError(f"{path}: axis {long[0]} has several planes but is neither FREQ nor STOKES. Set its CTYPE.")
-    return cube.transpose(others + order)[(0,) * len(others)]
+def _joined(images: Sequence[ModelImage]) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
+    """The Stokes letters, ascending frequencies, pixels and (pixel, stokes, plane) fluxes of them all."""
+    first = images[0]
+    stokes = "".join(letter for letter in STOKES if any(letter in image.stokes for image in images))
+    frequencies = np.unique(np.concatenate([image.frequencies for image in images]))
+    pixels = functools.reduce(np.union1d, (image.pixels for image in images))
+    flux, given_by = np.zeros((len(pixels), len(stokes), len(frequencies))), dict[tuple[str, float], Path]()
+    for image in images:
+        if not _same_pixels(first, image):
+            raise InputError(
+                f"{first.path} and {image.path} have different pixels, so they are not planes of one model. "
+                "Predict one, and then the other with --mode add."
+            )
+        if len(frequencies) > 1 and not image.frequencies.all():
+            raise InputError(f"{image.path} states no frequency, so it cannot be one band of a model. Give it alone.")
+        for plane in ((letter, frequency) for letter in image.stokes for frequency in image.frequencies.tolist()):
+            if (other := given_by.setdefault(plane, image.path)) != image.path:
+                raise InputError(
+                    f"{other} and {image.path} both hold Stokes {plane[0]} at {plane[1] / 1e6:.6g} MHz. Give one of "
+                    "them; for their sum, predict the other afterwards with --mode add."
+                )
+        letters = np.array([stokes.index(letter) for letter in image.stokes])
+        planes = np.searchsorted(frequencies, image.frequencies)
+        flux[np.ix_(np.searchsorted(pixels, image.pixels), letters, planes)] = image.flux
+    for letter, frequency in ((letter, frequency) for letter in stokes for frequency in frequencies.tolist()):
+        if (letter, frequency) not in given_by:
+            raise InputError(
+                f"None of the files given with {first.path} holds Stokes {letter} at {frequency / 1e6:.6g} MHz. "
+                "Give every Stokes parameter in every band."
+            )
+    return stokes, frequencies, pixels, flux
 
 
-def _stokes_letters(wcs: WCS, axis: int, count: int, path: Path) -> str:
-    if axis < 0:
-        return "I"
-    codes = wcs.sub([axis + 1]).wcs_pix2world(np.arange(count), 0)[0].round(6).tolist()
-    if not set(codes) <= {1, 2, 3, 4} or len(set(codes)) < count:
-        raise InputError(
-            f"{path} has the Stokes codes {codes[:8]}, but only 1 to 4 (I, Q, U, V) can be used. Convert it."
-        )
-    return "".join(STOKES[int(code) - 1] for code in codes)
-
-
-def _frequencies(wcs: WCS, count: int, path: Path) -> np.ndarray:
-    if count == 1:
-        return np.ones(1)
-    spectral = wcs.sub([wcs.wcs.spec + 1])
-    if not spectral.wcs.ctype[0].startswith("FREQ"):
-        spectral.wcs.sptr("FREQ-???")
-    values = spectral.wcs_pix2world(np.arange(count), 0)[0]
-    if not (values > 1e5).all() or len(np.unique(values)) < count:
-        raise InputError(f"{path} has planes from {values[0]:g} to {values[-1]:g} Hz. Correct its frequency axis.")
-    return values
-
-
-def _lit_pixels(planes: np.ndarray, letters: str, path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """y, x and the (pixel, stokes, freq) values of those that have flux. One blank in every plane has none."""
-    blank_planes = np.ones(planes.shape[:2], bool)
-    rows = max(1, (1 << 22) // math.prod(planes[:, :, 0].shape))
-    found, blank_pixels, holes = [], 0, 0
-    for start in range(0, planes.shape[2], rows):
-        strip = planes[:, :, start : start + rows]
-        if np.isinf(strip).any():
-            raise InputError(f"{path} has infinite pixels. Make the model again.")
-        blank = np.isnan(strip)
-        blank_planes &= blank.all((2, 3))
-        y, x = np.nonzero(((strip != 0) & ~blank).any((0, 1)))
-        blank_pixels += int(blank.any((0, 1)).sum())
-        holes += int(blank[:, :, y, x].any((0, 1)).sum())
-        found.append((y + start, x, np.nan_to_num(np.moveaxis(strip[:, :, y, x], -1, 0).astype(float))))
-    if blank_planes.any():
-        stokes, plane = np.argwhere(blank_planes)[0]
-        raise InputError(
-            f"{path}: frequency plane {plane} of Stokes {letters[stokes]} is all NaN, as an empty band or a diverged "
-            "run leaves it. Remove or fill that plane, or make the model again."
-        )
-    if blank_pixels:
-        partly = f", {holes} of them with flux in other planes" if holes else ""
-        log.warn(f"{path} has NaN in {blank_pixels} pixels{partly}; those values are read as zero.")
-    y, x, flux = (np.concatenate(column) for column in zip(*found))
-    return y, x, flux
+def _same_pixels(first: ModelImage, other: ModelImage) -> bool:
+    if (first.shape, first.frame) != (other.shape, other.frame):
+        return False
+    probes = first.sky.wcs.crpix + np.array([[0, 0], [1, 0], [0, 1]]) * min(first.shape) / 4
+    return bool(np.allclose(other.sky.all_world2pix(first.sky.all_pix2world(probes, 1), 1), probes, 0, 1e-3))
 
 
 def _grid(sky: WCS, shape: tuple[int, ...], frame: str) -> ImageGrid | None:

@@ -15,6 +15,7 @@ from facetflow.stages.core.parsing.positions import parse_position
 from facetflow.stages.core.parsing.text import line_error, parse_number, read_text, shown
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.statistics import record_statistic
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.gaussians import projected_shapes
 from facetflow.stages.core.sky.text_rows import parse_table
@@ -23,9 +24,12 @@ LARGEST_SKY_TEXT = 128 << 20  # bytes: about a million sources
 MOST_TERMS = 16
 
 _ARCSEC = math.radians(1 / 3600)
+_SOURCE_NUMBERS = 15  # that `_source` gives
+_BRIGHTEST_SOURCE = 1e5  # Jy; Cassiopeia A stays under this at any frequency
+_OUTLIER_FACTOR = 1e4  # over the median source
 _BOOLEAN = kinds.boolean()
 _COLUMNS = (
-    *("name", "type", "patch", "category", "dummy", "ra", "dec", "i", "q", "u", "v"),
+    *("name", "type", "patch", "category", "dummy", "reftype", "ra", "dec", "i", "q", "u", "v"),
     *("spectralindex", "logarithmicsi", "referencefrequency", "referencewavelength"),
     *("majoraxis", "minoraxis", "orientation", "orientationisabsolute"),
     *("rotationmeasure", "polarizedfraction", "polarizationangle"),
@@ -69,12 +73,15 @@ def read_text_model(path: Path, centre: Direction) -> Components:
     table = parse_table(read_text(path, "sky model", LARGEST_SKY_TEXT), path)
     _check_columns(table.columns, path)
     numbers, lines, terms, counts = array("d"), array("q"), array("d"), array("q")
+    untyped = []
     for line, row in table.rows:
         if is_patch(row):
             continue
         try:
             own_terms = _spectral_terms(row)
-            numbers.extend(_source(row, any(own_terms)))
+            numbers.extend(_source(row, own_terms))
+            if not row.get("type") and _number(row, "MajorAxis"):
+                untyped.append(line)
         except ValueError as error:
             raise line_error(path, line, error) from None
         terms.extend(own_terms)
@@ -82,9 +89,11 @@ def read_text_model(path: Path, centre: Direction) -> Components:
         lines.append(line)
     if not lines:
         raise InputError(f"{path} lists no source. Check that it is the right file.")
-    radec, flux, law, rotation, shapes, absolute = np.split(np.reshape(numbers, (len(lines), -1)), [2, 6, 8, 11, 14], 1)
+    sources = np.reshape(numbers, (len(lines), -1))
+    radec, flux, law, rotation, shapes, absolute = np.split(sources, [2, 6, 8, 11, 14], 1)
     padded = np.zeros((len(lines), max(counts)))
     padded[np.arange(max(counts)) < np.array(counts)[:, None]] = terms
+    _report_oddities(path, np.array(lines), flux, np.hstack([sources, padded]), untyped)
     stokes = "IQUV" if flux[:, 1:].any() or rotation[:, 0].any() else "I"
     spectra = _Spectra(path, np.array(lines), flux[:, : len(stokes)], law[:, 0], law[:, 1] != 0, padded, rotation)
     projected, depths = projected_shapes(radec, shapes, absolute[:, 0] != 0, centre)
@@ -97,6 +106,30 @@ def read_text_model(path: Path, centre: Direction) -> Components:
         smooth=not (rotation[:, 0] * rotation[:, 2]).any(),
         depths=depths if depths.any() else None,
     )
+
+
+def _report_oddities(path: Path, lines: np.ndarray, flux: np.ndarray, numbers: np.ndarray, untyped: list[int]) -> None:
+    """`flux` is (source, 4), and `numbers` holds all that describes each source."""
+
+    def record(chosen: np.ndarray, what: str, advice: str, warn: bool = True) -> None:
+        if len(chosen):
+            where = f"line{'s' * (len(chosen) > 1)} {', '.join(map(str, chosen[:5]))}{', ...' * (len(chosen) > 5)}"
+            record_statistic(f"the sources of {path} {what}", len(chosen) / len(lines), where, advice, warn=warn)
+
+    advice = "They are points, as they are to DP3. Give them the Type GAUSSIAN if they have that size."
+    record(np.array(untyped), "have a MajorAxis but no Type", advice)
+    dark = ~flux.any(1) & ~numbers[:, _SOURCE_NUMBERS:].any(1)
+    record(lines[dark], "have no flux", "They add nothing to the model.", warn=bool(dark.all()))
+    size = abs(flux[:, 0])
+    wild = size > max(_BRIGHTEST_SOURCE, _OUTLIER_FACTOR * np.sort(size)[(len(size) - 1) // 2])
+    record(
+        lines[wild], f"are outliers, of up to {size.max():.3g} Jy", "Unless that is the Sun, correct or remove them."
+    )
+    first = np.unique(np.ascontiguousarray(numbers).view(f"V{numbers[0].nbytes}"), return_index=True)[1]
+    repeats = np.setdiff1d(lines[~dark], lines[first])
+    # Lists of CLEAN components may repeat a few; a file that was joined to itself repeats half.
+    advice = "Their flux counts each time. Remove them unless that is meant."
+    record(repeats, "repeat an earlier one exactly", advice, warn=3 * len(repeats) >= len(lines))
 
 
 def _check_columns(columns: tuple[str, ...], path: Path) -> None:
@@ -118,9 +151,11 @@ def row_position(row: dict[str, str]) -> tuple[float, float]:
     return parse_position(row.get("ra", ""), row.get("dec", ""), bare_degrees=False)
 
 
-def _source(row: dict[str, str], has_terms: bool) -> list[float]:
+def _source(row: dict[str, str], terms: list[float]) -> list[float]:
     """RA, Dec; I, Q, U, V; reference frequency, logarithmic; the rotation; the shape; absolute orientation."""
-    kind = (row.get("type") or ("gaussian" if _number(row, "MajorAxis") else "point")).lower()
+    kind, has_terms = (row.get("type") or "point").lower(), any(terms)
+    if (row.get("reftype") or "J2000").upper() not in ("J2000", "ICRS"):
+        raise ValueError(f"RefType is {shown(row['reftype'])}, but positions must be J2000")
     if kind not in ("point", "gaussian"):
         raise ValueError(f"Type is {shown(row['type'])}, but only POINT and GAUSSIAN can be predicted")
     position = row_position(row)
@@ -141,23 +176,33 @@ def _source(row: dict[str, str], has_terms: bool) -> list[float]:
         *position,
         *flux,
         *law,
-        *_rotation(row, flux, reference),
+        *_rotation(row, flux, reference, terms),
         *shape,
         _flag(row, "OrientationIsAbsolute", False),
     ]
 
 
-def _rotation(row: dict[str, str], flux: list[float], reference: float) -> tuple[float, float, float]:
+def _rotation(row: dict[str, str], flux: list[float], reference: float, terms: list[float]) -> list[float]:
+    """The polarised fraction, the angle at zero wavelength and the rotation measure; zeros if Q and U are constant."""
     measure, fraction = _number(row, "RotationMeasure"), _number(row, "PolarizedFraction")
+    wavelength, (i, q, u, _) = _number(row, "ReferenceWavelength"), flux
+    if fraction and (q or u or wavelength):
+        raise ValueError("PolarizedFraction holds at zero wavelength, and excludes Q, U and ReferenceWavelength")
     if fraction:
-        return fraction, _number(row, "PolarizationAngle"), measure
-    i, q, u, _ = flux
-    if not measure or not (q or u):
-        return 0.0, 0.0, 0.0
-    wavelength = _number(row, "ReferenceWavelength") or (SPEED_OF_LIGHT / reference if reference > 0 else 0)
-    if not wavelength or not i:
+        return [fraction, _number(row, "PolarizationAngle"), measure]
+    # To DP3 even a RotationMeasure of 0 makes Q and U follow I.
+    if not row.get("rotationmeasure") or not (q or u) or not (measure or (i and any(terms))):
+        return [0.0, 0.0, 0.0]
+    wavelength = wavelength or (SPEED_OF_LIGHT / reference if reference > 0 else 0)
+    if wavelength <= 0 or not i:
         raise ValueError("a RotationMeasure with Q and U needs an I, and the ReferenceFrequency at which they hold")
-    return math.hypot(q, u) / i, math.atan2(u, q) / 2 - measure * wavelength * wavelength, measure
+    if any(terms):  # DP3 takes I to that wavelength by the logarithmic law, whatever LogarithmicSI says
+        decades = math.log10(SPEED_OF_LIGHT / reference) - math.log10(wavelength)
+        exponent = sum(term * decades ** (order + 1) for order, term in enumerate(terms))
+        if not abs(exponent) < 30:
+            raise ValueError("the flux overflows at the ReferenceWavelength, which is in metres")
+        i = i * 10**exponent or i
+    return [math.hypot(q, u) / i, math.atan2(u, q) / 2 - measure * wavelength * wavelength, measure]
 
 
 def _spectral_terms(row: dict[str, str]) -> list[float]:

@@ -99,7 +99,7 @@ def test_a_model_beside_dysco_data_is_not_compressed(real_ms, tmp_path):
     predict(files, "MODEL_DATA", flux={"I": 1})
     np.testing.assert_allclose(np.abs(get_column(ms, "MODEL_DATA")[..., 0]), 1, rtol=1e-6)
     with MeasurementSet(ms) as opened:
-        assert opened.applied_beam("MODEL_DATA").mode == "none"
+        assert opened.applied_beam("MODEL_DATA") == opened.applied_beam("DATA")
     with pytest.raises(InputError, match="Dysco"):
         predict(files, "DATA", overwrite=True)
 
