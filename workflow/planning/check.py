@@ -193,7 +193,7 @@ def _check_prediction(
     from facetflow.stages.core.sky.read import read_sky
     from facetflow.stages.degrid_predict.public import check_column
 
-    components = problems.attempt(read_sky, [Path(name) for name in (asked.model, *asked.more_models)], grid.centre)
+    components = problems.attempt(read_sky, [Path(name) for name in asked.models], grid.centre)
     if asked.outside and not asked.region:
         problems.add(["--outside needs --region, the DS9 file whose outside is meant."])
     if asked.region and components is not None:

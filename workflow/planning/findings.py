@@ -16,8 +16,13 @@ class Prediction:
     flag_unsolved: bool = False
     more_models: list[str] = field(default_factory=list)  # further files of `model`, such as its other bands
 
+    @property
+    def models(self) -> list[str]:
+        """Every file, spelt so that none is taken for a flag."""
+        return ["./" * name.startswith("-") + name for name in (self.model, *self.more_models)]
+
     def flags(self) -> list[str]:
-        words = ["--model", *("./" * name.startswith("-") + name for name in (self.model, *self.more_models))]
+        words = ["--model", *self.models]
         words += [f"--column={self.column}", f"--mode={self.mode}", *["--flag-unsolved"] * self.flag_unsolved]
         words += [f"--region={self.region}"] if self.region else []
         return words + ["--outside"] * self.outside + ["--overwrite"] * self.overwrite
