@@ -1,10 +1,15 @@
-"""A beam model sampled at the facets' centres, and its mean over the image."""
+"""A beam model sampled at the facets' centres, and its mean over the image.
+
+Each facet takes the beam E(s, t, nu) at its centre s, held constant in cells of time and frequency. The mean over time
+and baselines of |E_p E_q^H|^2 / 2, on a coarse grid of pixels, gives the smooth beam (Tasse et al. 2018, Sect. 3.7).
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from facetflow.stages.compute_jones.screening import BeamScreen
 from facetflow.stages.compute_jones.simplify import simplest
 from facetflow.stages.compute_jones.term import Grid, Term
 from facetflow.stages.core.beams.model import Beam
@@ -17,8 +22,8 @@ from facetflow.stages.core.runtime import log
 
 _NEGLIGIBLE = 1e-5  # of the peak; what interpolation leaves of a symmetric pattern's turning
 _FEW_VALUES = 100_000  # up to so many, the beam is taken at every sample
-_MEAN_SIDE = 9, 257
-_MEAN_FREQUENCIES = 48
+_MEAN_SIDE = 9, 257  # the fewest and most nodes a side; the most bounds the cost for a field of many beam widths
+_MEAN_FREQUENCIES = 48  # at most; an octave takes 36 at the usual step
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class Cells:
 def beam_terms(beam: Beam, facets: Facets, memory: int) -> tuple[Term, BeamPower]:
     options, observation = beam.options, beam.observation
     centres = _vectors(facets.centres, facets)
-    beam.warn_beyond(centres)
+    beam.warn_of_limits(centres)
     channels, patterns = channel_frequencies(observation), np.arange(beam.patterns.max() + 1)
     time_steps = beam.time_steps(observation.times)
     frequency_steps = beam.frequency_steps(channels)
@@ -59,7 +64,10 @@ def beam_terms(beam: Beam, facets: Facets, memory: int) -> tuple[Term, BeamPower
 
     entries = effective_response(beam, centres[:1], times.means[:1], channels[:1], patterns[:1]).shape[-1]
     grid = Grid(np.arange(len(centres)), times.edges, frequencies.edges, beam.patterns)
-    term = simplest(Term(f"{options.model} beam", "matrix", grid, entries, read), memory, _NEGLIGIBLE)
+    term = Term(f"{options.model} beam", "matrix", grid, entries, read)
+    screen = BeamScreen(term, observation, facets.names)
+    term = simplest(term, memory, _NEGLIGIBLE, [screen.watch])
+    screen.report()
     # One facet at the centre of a pattern does not see it turn, though the pixels round it do.
     steady = not np.any(time_steps) or (term.shape[1] == 1 < len(times.means) and len(centres) > 8)
     return term, _mean_beam(beam, facets, steady and options.normalize != "centre")

@@ -22,6 +22,8 @@ def run(
     from facetflow.stages.compute_jones.beam import beam_terms
     from facetflow.stages.compute_jones.solutions import solution_terms
     from facetflow.stages.core.beams import open_beam
+    from facetflow.stages.core.formats.solutions.killms_settings import beam_as_solved
+    from facetflow.stages.core.formats.solutions.matching import matching_tables
     from facetflow.stages.core.products.facets import Facets
     from facetflow.stages.core.products.jones import Jones
     from facetflow.stages.core.products.visibilities import Visibilities
@@ -29,11 +31,12 @@ def run(
 
     observation, layout = Visibilities.read(visibilities).observation, Facets.read(facets)
     memory = limits.memory // _SHARE_HELD
-    model = open_beam(beam, observation)
     terms, power = [], None
     if len(observation.times):
-        terms = solution_terms(solutions, observation, index, layout, memory, model is not None)
-    if model:
+        tables = [matching_tables(entry, observation, index) for entry in solutions]
+        beam = beam_as_solved(beam, [table for own in tables for table in own])
+        terms = solution_terms(solutions, tables, observation, layout, memory)
+    if model := open_beam(beam, observation):
         term, power = beam_terms(model, layout, memory)
         terms.append(term)
     Jones([term.factor() for term in terms], observation.path, layout.centres, power).write(output)

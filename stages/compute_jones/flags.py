@@ -24,7 +24,6 @@ class FlagTally:
         self._counts.append((table, term, good))
 
         def count(values: np.ndarray) -> None:
-
             good[...] += np.isfinite(values[..., 0]).sum((1, 2))
 
         return count

@@ -1,6 +1,6 @@
 """A term in its simplest form: the gridder's cost follows the number of values and of entries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +11,12 @@ _TIME = 1
 
 
 def simplest(
-    term: Term, memory: int, tolerance: float = 0.0, watch: Callable[[np.ndarray], None] | None = None
+    term: Term, memory: int, tolerance: float = 0.0, watchers: Sequence[Callable[[np.ndarray], None]] = ()
 ) -> Term:
     """Drop zero off-diagonals, one of two equal hands, and every axis along which nothing changes.
 
-    Values count as equal within `tolerance` of the largest. The term is read once, and each chunk shown to `watch`.
-    If it fits in `memory` bytes it is then held, and not read again.
+    Values count as equal within `tolerance` of the largest. The term is read once, and each chunk shown to all
+    `watchers`. If it fits in `memory` bytes it is then held, and not read again.
     """
     constant = [True] * 4
     diagonal, scalar = True, True
@@ -24,7 +24,7 @@ def simplest(
     first = None
     for cells in term.chunks():
         values = term.read(cells)
-        if watch:
+        for watch in watchers:
             watch(values)
         if held is not None:
             held.append(values)

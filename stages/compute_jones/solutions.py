@@ -7,9 +7,11 @@ import numpy as np
 
 from facetflow.stages.compute_jones.flags import FlagTally
 from facetflow.stages.compute_jones.merge import merged, product
+from facetflow.stages.compute_jones.places import Labels
+from facetflow.stages.compute_jones.screening import SolutionScreen
 from facetflow.stages.compute_jones.simplify import simplest
 from facetflow.stages.compute_jones.term import VALUES_AT_ONCE, Grid, Term
-from facetflow.stages.core.formats.solutions.matching import antenna_places, leakage_problem, matching_tables
+from facetflow.stages.core.formats.solutions.matching import antenna_places, leakage_problem
 from facetflow.stages.core.formats.solutions.table import Axis, Table
 from facetflow.stages.core.maths import matrices
 from facetflow.stages.core.maths.geometry import convert_frame, unit_vectors
@@ -18,31 +20,50 @@ from facetflow.stages.core.parsing.positions import nearest
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.observed import channel_frequencies, has_cross_hands, seen_by_correlations
 from facetflow.stages.core.products.visibilities import Observation
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 
 
 def solution_terms(
-    entries: Sequence[SolutionOptions], observation: Observation, index: int, facets: Facets, memory: int, beam: bool
+    entries: Sequence[SolutionOptions],
+    tables: Sequence[Sequence[Table]],
+    observation: Observation,
+    facets: Facets,
+    memory: int,
 ) -> list[Term]:
-    """The product of all entries for the set at position `index`, holding at most `memory` bytes of values."""
-    tables = [matching_tables(entry, observation, index) for entry in entries]
+    """The product of all entries, each with its tables, holding at most `memory` bytes of values."""
     share = memory // max(1, sum(map(len, tables)))
     flags = FlagTally(observation, facets)
-    terms = []
+    terms, screens = [], []
     for entry, own in zip(entries, tables):
-        if own[0].solved_with_beam and not beam:
-            log.warn(f"{own[0].path} was solved with a beam model, and holds only with that. Set `beam` to match.")
         parts = []
         for table in own:
-            term = _selected(table, observation, facets)
-            parts.append(simplest(term, share, watch=flags.watcher(table, term)))
-        for term in _as_matrices(own, parts, observation.feeds):
+            closest = _closest_directions(table, facets)
+            term = _selected(table, observation, closest)
+            names = [table.directions.names[place] if table.directions else "" for place in closest]
+            screens.append(screen := SolutionScreen(table, term, entry, Labels.of(term, observation, names)))
+            parts.append(simplest(screen.term, share, watchers=[flags.watcher(table, term), screen.watch]))
+        # DP3 fits a real rotation matrix to the correlations, whatever the feeds are.
+        feeds = "linear" if _has_dp3_rotation(own) and not entry.feeds else observation.feeds
+        for term in _as_matrices(own, parts, feeds):
             if term.entries == 4 and (entry.apply != "both" or not has_cross_hands(observation)):
                 raise InputError(f"{own[0].path} {leakage_problem(entry, observation)}")
             terms.append(_used_part(term, entry.apply, observation))
     flags.report()
+    for screen in screens:
+        screen.report()
     return merged(terms)
+
+
+def _has_dp3_rotation(tables: Sequence[Table]) -> bool:
+    return any(table.kind == "rotation" and table.history.dp3_step for table in tables)
+
+
+def _closest_directions(table: Table, facets: Facets) -> np.ndarray:
+    """(facet,): the place on the table's direction axis."""
+    if not table.directions:
+        return np.zeros(len(facets), int)
+    known = unit_vectors(convert_frame(table.directions.radec, "J2000", facets.grid.centre.frame))
+    return nearest(known, unit_vectors(facets.directions))
 
 
 def _used_cells(axis: Axis | None, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,14 +74,10 @@ def _used_cells(axis: Axis | None, values: np.ndarray) -> tuple[np.ndarray, np.n
     return used, axis.edges[used[1:] - 1]
 
 
-def _selected(table: Table, observation: Observation, facets: Facets) -> Term:
+def _selected(table: Table, observation: Observation, closest: np.ndarray) -> Term:
     """The table's own values, with its kind as the law."""
     times, time_edges = _used_cells(table.times, observation.times)
     frequencies, frequency_edges = _used_cells(table.frequencies, channel_frequencies(observation))
-    closest = np.zeros(len(facets), int)
-    if table.directions:
-        known = unit_vectors(convert_frame(table.directions.radec, "J2000", facets.grid.centre.frame))
-        closest = nearest(known, unit_vectors(facets.directions))
     directions, direction_index = np.unique(closest, return_inverse=True)
     antennas, places = np.unique(antenna_places(table, observation)[observation.antennas_used], return_inverse=True)
     antenna_index = np.zeros(len(observation.antenna_names), int)

@@ -2,21 +2,24 @@
 
 import re
 import tokenize
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.formats.regions import looks_like_regions, parse_regions
+from facetflow.stages.core.formats.regions import Shape, looks_like_regions, parse_regions
 from facetflow.stages.core.maths.geometry import convert_frame
 from facetflow.stages.core.options.facets import MOST_FACETS
-from facetflow.stages.core.parsing.positions import parse_position
+from facetflow.stages.core.parsing.positions import mean_direction, parse_position
 from facetflow.stages.core.parsing.text import line_error, numbered_lines, read_text, shown, unquoted
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.text_model import is_patch, row_position
 from facetflow.stages.core.sky.text_rows import has_format_line, parse_table
 
 _COLUMN = re.compile(r"(?:(ra|dec?)_?(?:j2000)?[\s_(\[]*(deg(?:rees)?|rad(?:ians)?)?[)\]]?|(name))", re.IGNORECASE)
+_FRAME_COLUMN = re.compile("frame|equinox|epoch|radesys|system", re.IGNORECASE)
 
 Entry = tuple[str, tuple[float, float]]
 
@@ -32,11 +35,7 @@ def read_directions(path: Path, frame: str) -> Directions:
     if path.suffix.lower() == ".npy":
         entries = _table_entries(path)
     elif looks_like_regions(text := read_text(path, "direction list")):
-        entries = [
-            (shape.label, tuple(convert_frame(shape.radec[0], shape.frame, "J2000")))
-            for shape in parse_regions(text, path)
-            if shape.kind != "polygon" and not shape.excluded
-        ]
+        entries = _region_entries(parse_regions(text, path), path)
     else:
         entries = _patch_entries(text, path) if has_format_line(text) else _text_entries(text, path)
     if not entries:
@@ -60,19 +59,43 @@ def _table_entries(path: Path) -> list[Entry]:
     return [("", (ra, dec)) for ra, dec in radec]
 
 
+def _region_entries(shapes: list[Shape], path: Path) -> list[Entry]:
+    """The centres of all shapes but polygons. In a facet file, each polygon is followed by its point."""
+    shapes = [shape for shape in shapes if not shape.excluded]
+    following = [*(shape.kind for shape in shapes[1:]), ""]
+    centred = [shape for shape in shapes if shape.kind != "polygon"]
+    bare = [shape for shape, kind in zip(shapes, following) if shape.kind == "polygon" and kind != "point"]
+    if bare and centred:
+        log.warn(
+            f"{path}: {len(bare)} polygons, from line {bare[0].line}, have no point after them and give no direction. "
+            "To use polygons as facets, give the file as facets.regions."
+        )
+    return [(shape.label, tuple(convert_frame(shape.radec[0], shape.frame, "J2000"))) for shape in centred]
+
+
 def _patch_entries(text: str, path: Path) -> list[Entry]:
-    """The patches of a sky model, or its sources if it has none."""
-    patches: list[Entry] = []
-    sources: list[Entry] = []
+    """The patches of a sky model, or its sources if it has none.
+
+    A patch with no line of its own, or with no position or 0, 0 on it, lies at the mean of its sources.
+    """
+    stated: dict[str, tuple[float, float] | None] = {}
+    members: dict[str, list[Entry]] = defaultdict(list)
     for number, row in parse_table(text, path).rows:
         try:
             if is_patch(row):
-                patches.append((row["patch"], row_position(row)))
-            elif not patches:
-                sources.append((row.get("name", ""), row_position(row)))
+                stated[row["patch"]] = row_position(row) if row.get("ra") or row.get("dec") else None
+            elif not any(stated.get(patch := row.get("patch", "")) or ()):
+                members[patch].append((row.get("name", ""), row_position(row)))
         except ValueError as error:
             raise line_error(path, number, error) from None
-    return patches or sources
+    patches: list[Entry] = []
+    for name in filter(None, dict.fromkeys([*stated, *members])):
+        if members[name] and not any(stated.get(name) or ()):
+            mean = mean_direction(np.array([position for _, position in members[name]]))
+            patches.append((name, (mean.ra, mean.dec)))
+        elif position := stated[name]:
+            patches.append((name, position))
+    return patches or members[""]
 
 
 def _text_entries(text: str, path: Path) -> list[Entry]:
@@ -81,6 +104,8 @@ def _text_entries(text: str, path: Path) -> list[Entry]:
     width = 0
     for number, line in numbered_lines(text, path):
         if not entries and (header := _header(words := _fields(line.lstrip("# ")))):
+            if frames := [word for word in words if _FRAME_COLUMN.fullmatch(word) and not line.startswith("#")]:
+                log.warn(f"{path}: the column {frames[0]} is ignored, and every position is read as J2000.")
             # A comment may be prose, so only an uncommented header fixes the number of fields.
             columns, width = header, 0 if line.startswith("#") else len(words)
         elif any(fields := _fields(re.split(r"(?:^|\s)#", line, maxsplit=1)[0])):

@@ -90,8 +90,8 @@ def test_the_lotss_parset():
         np.array([1.5, 5400, 6, 6, 0]) * ARCSEC
     )
     assert [(*entry.file, entry.folder, entry.apply) for entry in options.solutions] == [
-        ("DDS3_full_smoothed", "SOLSDIR", "phase"),
         ("DDS3_full_slow", "SOLSDIR", "phase"),
+        ("DDS3_full_smoothed", "SOLSDIR", "phase"),
     ]
     assert (options.beam.model, options.beam.mode, options.beam.normalize) == ("lofar", "array_factor", "centre")
     assert (options.facets.directions, options.facets.grid) == ("image.npy.ClusterCat.npy", None)
@@ -104,7 +104,8 @@ def test_the_oxkat_parset():
     assert (options.facets.grid, options.image.bands, options.solutions, options.gridder.sparsify) == (4, 8, (), ())
     beam, clean = options.beam, options.deconvolve
     assert (beam.files, beam.swap_feeds, beam.time_step) == (("beams/meerkat_$(xy)_$(reim).fits",), True, 60)
-    assert (clean.algorithm, clean.gain, clean.threshold.value, clean.mask_threshold) == ("hogbom", 0.15, 3e-6, 4.5)
+    assert (clean.algorithm, clean.gain, clean.mask_threshold) == ("hogbom", 0.15, 4.5)
+    assert [level.value for level in clean.threshold] == [3e-6, 3]
 
 
 @pytest.mark.parametrize(
@@ -120,8 +121,8 @@ def test_the_sample_parset():
     options, text = translated((Path(__file__).parents[1] / "fuzz/samples/image.parset").read_text())
     assert (options.data.windows, options.data.channels) == (((0, 3),), ((4, 59),))
     assert options.data.time_range == (1800, 7200)
-    assert (options.solutions[1].solset, options.solutions[1].tables) == ("sol000", ("phase000", "amplitude000"))
-    assert [entry.apply for entry in options.solutions] == ["phase", "both"]
+    assert (options.solutions[0].solset, options.solutions[0].tables) == ("sol000", ("phase000", "amplitude000"))
+    assert [entry.apply for entry in options.solutions] == ["both", "phase"]
     assert (options.beam.rotation, options.deconvolve.spectral_indices) == ("none", (-1, -0.5, 0, 0.5, 1))
     assert "all sets share one selection" in text
 

@@ -1,4 +1,10 @@
-"""Beams given as FITS cubes, which turn on the sky with the parallactic angle."""
+"""Beams given as FITS cubes, which turn on the sky with the parallactic angle q. The conventions are DDFacet's.
+
+    E(l, m) = P(q + feed_angle) x cube(l cos chi - m sin chi, l sin chi + m cos chi) x F,    chi = +-q + feed_angle
+
+(l, m) are direction cosines about the pointing centre. P turns the polarisation if `feed_rotation` is set, and F
+exchanges the columns if `flip_hands` is.
+"""
 
 from pathlib import Path
 
@@ -6,7 +12,7 @@ import numpy as np
 
 from facetflow.stages.core.beams.earth import parallactic_angles, zeniths
 from facetflow.stages.core.beams.fits_cube import read_cube
-from facetflow.stages.core.beams.fits_names import cube_paths, json_files, patterns_by_antenna
+from facetflow.stages.core.beams.fits_names import cube_paths, json_files, patterns_by_antenna, warn_of_idle_rules
 from facetflow.stages.core.beams.fits_pattern import Pattern
 from facetflow.stages.core.beams.model import Beam
 from facetflow.stages.core.maths import matrices
@@ -21,7 +27,10 @@ _ANGLE_STEP = np.radians(1)
 _TIME_STEP = 3600.0  # seconds; keeps a cell from spanning a gap after which the angle happens to be the same
 _MOST_FREQUENCIES = 256
 _ONE_SITE = np.radians(0.25)  # antennas whose verticals are this close share a parallactic angle
-_FAR_OUT_OF_BAND = 0.02
+_FAR_OUT_OF_BAND = 0.02  # in log(frequency); scaling the end plane is harmless within that
+_FIXED = ("none", "equatorial")  # the values of `rotation` under which nothing turns with time
+_TURNING_MOUNTS = {"alt-az", "altaz", "alt_az", "az-el", "azel", ""}
+_USUAL_PEAK = 0.7, 1.4  # of the voltage at the pointing centre; squint and ripple stay within that
 
 
 class FitsBeam(Beam):
@@ -55,6 +64,7 @@ class FitsBeam(Beam):
             )
         if Path(observation.path).is_dir():
             self._warn_of_mounts_and_pointing()
+        warn_of_idle_rules(options, observation.antenna_names)
 
     @classmethod
     def files(cls, options: BeamOptions, observation: Observation) -> list[Path]:
@@ -66,7 +76,11 @@ class FitsBeam(Beam):
         self, directions: np.ndarray, times: np.ndarray, frequencies: np.ndarray, patterns: np.ndarray
     ) -> np.ndarray:
         l, m, n = (directions @ self._target.axes.T).T[:, :, None]
-        angles = self._angles(times)
+        parallactic = self._parallactic_angles(times)
+        feed_angles = parallactic + self.options.feed_angle
+        angles = (-parallactic if self.options.rotation == "reversed" else parallactic) + (
+            0 if self.options.rotation == "equatorial" else self.options.feed_angle
+        )
         entries = max(own.entries if own else 1 for own in self._types)
         responses = []
         for kind, site in self._type_and_site[patterns]:
@@ -82,13 +96,14 @@ class FitsBeam(Beam):
             if self.options.flip_hands:
                 jones = matrices.as_full(jones)[..., [1, 0, 3, 2]]
             if self.options.feed_rotation:
-                jones = matrices.multiply(matrices.rotation(-angles[:, site, None], self.observation.feeds), jones)
+                turn = matrices.rotation(-feed_angles[:, site, None], self.observation.feeds)
+                jones = matrices.multiply(turn, jones)
             responses.append(jones)
         return np.stack(responses, 3)
 
     def time_steps(self, times: np.ndarray) -> np.ndarray:
-        turn = np.abs(np.diff(np.unwrap(self._angles(times), axis=0), axis=0)).max(1)
-        if self.options.rotation == "none":
+        turn = np.abs(np.diff(np.unwrap(self._parallactic_angles(times), axis=0), axis=0)).max(1)
+        if self.options.rotation in _FIXED:
             return turn
         longest = min(self.options.time_step or _TIME_STEP, 6 * _TIME_STEP)
         return np.maximum(turn / (self.options.angle_step or _ANGLE_STEP), np.diff(times) / longest)
@@ -99,9 +114,11 @@ class FitsBeam(Beam):
         steps = np.diff(np.log(frequencies))
         return steps / min(np.median(steps) * len(frequencies) / _MOST_FREQUENCIES, 0.01)
 
-    def warn_beyond(self, directions: np.ndarray) -> None:
+    def warn_of_limits(self, directions: np.ndarray) -> None:
         radius = np.hypot(*(directions @ self._target.axes[:2].T).T).max()
-        for grid in (own.grid for own in self._types if own):
+        for own in filter(None, self._types):
+            self._warn_of_scale(own)
+            grid = own.grid
             if radius > np.hypot(np.abs(grid.l).max(), np.abs(grid.m).max()) / np.sqrt(2):
                 log.warn(
                     f"The facets reach {np.degrees(radius):.3g} degrees from the pointing centre, but {grid.path} "
@@ -109,18 +126,26 @@ class FitsBeam(Beam):
                     "Its edge value is used beyond that."
                 )
 
-    def _angles(self, times: np.ndarray) -> np.ndarray:
-        """(time, site): the position angle of the cube's m axis."""
-        if self.options.rotation == "none":
-            return np.full((len(times), 1), self.options.feed_angle)
-        sense = -1 if self.options.rotation == "reversed" else 1
-        return sense * parallactic_angles(self._verticals, times, self._target) + self.options.feed_angle
+    def _warn_of_scale(self, pattern: Pattern) -> None:
+        centre = np.zeros(1)
+        peak = np.sqrt(matrices.power(pattern.sample(centre, centre, channel_frequencies(self.observation)))).max()
+        if self.options.normalize != "centre" and not _USUAL_PEAK[0] < peak < _USUAL_PEAK[1]:
+            log.warn(
+                f"The beam of {pattern.grid.path} is {peak:.3g} at its centre, not about 1, and fluxes scale with its "
+                "inverse square. Check the cubes' axes, or set beam.normalize to centre."
+            )
+
+    def _parallactic_angles(self, times: np.ndarray) -> np.ndarray:
+        """(time, site), in radians; zero if the antennas do not turn on the sky."""
+        if self.options.rotation in _FIXED:
+            return np.zeros((len(times), 1))
+        return parallactic_angles(self._verticals, times, self._target)
 
     def _sites(self) -> tuple[np.ndarray, np.ndarray]:
         """The vertical of each site, and the site of each antenna used."""
         positions = self.observation.antenna_positions[self.observation.antennas_used]
         sites = np.zeros(len(positions), int)
-        if self.options.rotation == "none":
+        if self.options.rotation in _FIXED:
             return np.zeros((1, 3)), sites
         if not np.all(np.abs(np.linalg.norm(positions, axis=1) - 6.37e6) < 5e4):
             raise InputError(
@@ -165,12 +190,18 @@ class FitsBeam(Beam):
                 delay = ms.direction("DELAY_DIR", self.observation.field)
             except InputError:
                 delay = self._target
-        if self.options.rotation != "none" and any(mount.lower().startswith("equat") for mount in mounts):
+        others = sorted({mount.strip().lower() for mount in mounts} - _TURNING_MOUNTS)
+        if self.options.rotation not in _FIXED and any(mount.startswith("equat") for mount in others):
             log.warn(f"{path} has equatorial mounts, whose beams do not turn on the sky. Set beam.rotation to none.")
+        elif self.options.rotation not in _FIXED and others:
+            log.warn(
+                f"{path} has mounts of the kind {', '.join(others)}, but the beam is turned as on an alt-azimuth "
+                "mount. That is right only for a pattern with circular symmetry."
+            )
         radec = convert_frame([delay.ra, delay.dec], delay.frame, "J2000")
         offset = np.linalg.norm(unit_vectors(radec) - unit_vectors(self.pointing))
         if not self.options.pointing and offset > 1e-5 and (delay.ra or delay.dec):
-            ra, dec = np.degrees(radec)
+            ra, dec = np.degrees([radec[0] % (2 * np.pi), radec[1]])
             log.warn(
                 f"The beam is centred on the phase centre of {path}, but its DELAY_DIR is {np.degrees(offset):.3g} "
                 f"degrees away. If the antennas pointed there, set beam.pointing to [{ra:.6f}deg, {dec:.6f}deg]."

@@ -1,5 +1,6 @@
 """One FITS cube of a voltage pattern, whose planes stay on disk."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from facetflow.stages.core.runtime.errors import InputError
 _RADIANS = {"": np.pi / 180, "deg": np.pi / 180, "degree": np.pi / 180, "degrees": np.pi / 180, "rad": 1.0}
 _RADIANS |= {"radian": 1.0, "radians": 1.0, "arcmin": np.pi / 10800, "arcsec": np.pi / 648000}
 _HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_TURNS_AXES = re.compile(r"CROTA\d|(?:PC|CD)0*(\d)_?0*(?!\1)[1-9]")
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,11 @@ def _cube(path: Path, header: Any, pixels: np.ndarray | Stored, l_axis: str, m_a
             f"{path} has the axes {', '.join(name or '(no CTYPE)' for name in names[::-1]) or '(none)'}, but "
             f"{', '.join(wanted[::-1])} are needed. Name its two spatial axes with beam.l_axis and beam.m_axis."
         )
+    if turned := [key for key in header if _TURNS_AXES.fullmatch(key) and header[key]]:
+        raise InputError(
+            f"{path} has {turned[0]} = {header[turned[0]]}, but its axes must lie along l and m. Remove that keyword, "
+            "and give the angle as beam.feed_angle."
+        )
     axes = [names.index(name) for name in wanted]
     others = [axis for axis in range(count) if axis not in axes]
     if any(pixels.shape[axis] != 1 for axis in others) or min(pixels.shape[axis] for axis in axes[1:]) < 2:
@@ -92,6 +99,11 @@ def _world(header: Any, number: int, length: int, units: dict[str, float]) -> np
     listed = [header.get(f"G{name}{pixel + 1}") for pixel in range(length)] if f"G{name}1" in header else [None]
     if None not in listed:
         return np.array(listed, float) * units[unit.lower()]
-    step = header.get(f"CDELT{number}", header.get(f"CD{number}_{number}", 0))
+    if any(value is not None for value in listed):
+        raise ValueError(f"it lists G{name}1 and so on for only some of the {length} places on that axis")
+    if f"CDELT{number}" in header:
+        step = header[f"CDELT{number}"] * header.get(f"PC{number}_{number}", 1)
+    else:
+        step = header.get(f"CD{number}_{number}", 0)
     offsets = np.arange(1, length + 1) - float(header.get(f"CRPIX{number}", 1))
     return (float(header.get(f"CRVAL{number}", 0)) + offsets * float(step)) * units[unit.lower()]

@@ -7,6 +7,7 @@ import numpy as np
 
 from facetflow.stages.core.beams.fits_cube import Cube
 from facetflow.stages.core.maths.lagrange import bicubic_weights, cubic_matrix
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 
 _POINTS_AT_ONCE = 1 << 14
@@ -25,7 +26,7 @@ class Pattern:
     @cached_property
     def _parts(self) -> list[Cube | None]:
         """Two cubes for each entry of the simplest form; None for one that is zero."""
-        filled, equal_hands = np.zeros(8, bool), True
+        filled, equal_hands, empty = np.zeros(8, bool), True, []
         for index in self._planes:
             planes = [cube.plane(index) for cube in self._cubes]
             for number, plane in enumerate(planes):
@@ -35,9 +36,16 @@ class Pattern:
                         f"{self._cubes[number].path} is all NaN at {self.grid.frequencies[index] / 1e6:.6g} MHz. "
                         "Fill that plane, or leave its channels out."
                     )
+            if not any(plane.any() for plane in planes):
+                empty.append(f"{self.grid.frequencies[index] / 1e6:.6g}")
             equal_hands = equal_hands and all(np.array_equal(planes[part], planes[6 + part]) for part in (0, 1))
         if not filled.any():
             raise InputError(f"{self.grid.path} and its seven companions hold only zeros. Check beam.files.")
+        if empty:
+            log.warn(
+                f"{self.grid.path} and its seven companions are all zero at {', '.join(empty[:8])} MHz, so the beam is "
+                "wrong near there. Fill those planes, or leave their channels out with data.channels."
+            )
         kept = range(8) if filled[2:6].any() else (0, 1) if equal_hands else (0, 1, 6, 7)
         return [self._cubes[number] if filled[number] else None for number in kept]
 

@@ -49,5 +49,5 @@ class Beam(ABC):
     def frequency_steps(self, frequencies: np.ndarray) -> np.ndarray:
         """Likewise in frequency, unless the user gives a step."""
 
-    def warn_beyond(self, directions: np.ndarray) -> None:  # noqa: B027
-        """Warn if the model does not hold for some of these directions."""
+    def warn_of_limits(self, directions: np.ndarray) -> None:  # noqa: B027
+        """Warn if the model is implausible, or does not hold for some of these directions."""

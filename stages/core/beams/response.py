@@ -1,4 +1,8 @@
-"""What follows from any beam model: the response left in the data, its mean power and its width."""
+"""What follows from any beam model: the response left in the data, its mean power and its width.
+
+Data that are corrected for the beam in one direction s0 hold E(s0)^-1 E(s), which is called the differential beam.
+Directions are (direction, 3) J2000 unit vectors, times MJD seconds and frequencies hertz.
+"""
 
 import numpy as np
 
@@ -7,7 +11,7 @@ from facetflow.stages.core.maths import matrices
 from facetflow.stages.core.maths.geometry import Direction, unit_vectors
 from facetflow.stages.core.products.observed import phase_centre_j2000, seen_by_correlations
 
-_PATTERNS_IN_A_MEAN = 24
+_PATTERNS_IN_A_MEAN = 24  # of more stations, an even sample is taken
 _VALUES_AT_ONCE = 1 << 19
 _WIDEST = 1.0  # the sine of the largest radius that is searched
 
@@ -63,9 +67,9 @@ def width_at(beam: Beam, frequency: float) -> float:
     directions = unit_vectors(Direction(*beam.pointing).radec(lm.reshape(-1, 2)))
     middle = beam.observation.times[[len(beam.observation.times) // 2]]
     cuts = np.sqrt(mean_power(beam, directions, middle, np.ones(1), np.array([frequency]))).reshape(8, -1)
-    reach = np.full(8, _WIDEST)
+    half_widths = np.full(8, _WIDEST)
     for number, cut in enumerate(cuts):
         if (below := cut < cut[0] / 2).any():
             first = below.argmax()
-            reach[number] = np.interp(cut[0] / 2, cut[[first, first - 1]], radii[[first, first - 1]])
-    return float(np.min(reach[:4] + reach[4:]))
+            half_widths[number] = np.interp(cut[0] / 2, cut[[first, first - 1]], radii[[first, first - 1]])
+    return float(np.min(half_widths[:4] + half_widths[4:]))

@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from facetflow.stages.core.maths.geometry import Direction, convert_frame
+from facetflow.stages.core.parsing.identify import FileKind, mistaken
 from facetflow.stages.core.parsing.positions import mean_direction, parse_position
 from facetflow.stages.core.parsing.quantities import parse_quantity, split_quantity
 from facetflow.stages.core.parsing.text import line_error, numbered_lines, read_text, shown
 from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 
 MOST_SHAPES = 100_000
 
@@ -51,6 +53,8 @@ class Shape:
 
 
 def read_regions(path: Path) -> list[Shape]:
+    if message := mistaken(path, "a DS9 region file", FileKind.REGIONS):
+        raise InputError(message)
     return parse_regions(read_text(path, "region file"), path)
 
 
@@ -95,6 +99,8 @@ def parse_regions(text: str, path: Path) -> list[Shape]:
 def _commands(text: str, path: Path) -> Iterator[tuple[int, str, str]]:
     """Each command's line number, its text and the comment that holds its properties."""
     for number, line in numbered_lines(text, path):
+        if re.match(r"global\b.*\binclude\s*+=\s*+0", line, re.I):
+            raise line_error(path, number, "`global include=0` would exclude every shape. Put a minus before each")
         if re.match(r"#|global\b", line, re.I):
             continue
         # A semicolon ends a command even after its comment, unless it is in braces, brackets or a quoted label.
@@ -163,4 +169,6 @@ def format_facets(facets: Iterable[tuple[str, np.ndarray, np.ndarray]], centre: 
 
 
 def _degrees(radec: np.ndarray) -> str:
-    return ",".join(f"{value:.11f}" for value in np.degrees(radec).ravel())
+    """With RA from 0 to 360, though a Measurement Set or a solution file may hold it negative."""
+    pairs = np.degrees(radec).reshape(-1, 2).round(11)
+    return ",".join(f"{ra % 360:.11f},{dec:.11f}" for ra, dec in pairs)

@@ -1,12 +1,14 @@
 """Direction-dependent effects: calibration solutions and the primary beam."""
 
+import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from facetflow.stages.core.options import kinds
 from facetflow.stages.core.options.declare import REQUIRED, option
+from facetflow.stages.core.options.image import ImageOptions
 
 
 def _one_or_more(description: str) -> kinds.Kind:
@@ -38,10 +40,23 @@ def _parse_types(value: Any) -> tuple[tuple[str, str], ...]:
     return tuple((word(antenna), word(kind)) for antenna, kind in value.items())
 
 
+def _parse_pointing(value: Any) -> tuple[float, float]:
+    """Two angles with units, or a position in any usual spelling."""
+    try:
+        ra, dec = _ANGLES.parse(value)
+    except ValueError:
+        return _POSITION_TEXT.parse(value)
+    if abs(dec) > math.pi / 2 + 1e-9:
+        raise ValueError("its Dec is beyond a pole. Check the order of RA and Dec")
+    return ra, dec
+
+
+_ANGLES = kinds.tuple_of("[RA, Dec]", kinds.angle(signed=True), kinds.angle(signed=True))
+_POSITION_TEXT = next(entry for entry in fields(ImageOptions) if entry.name == "centre").metadata["kind"]
 _AXIS = kinds.Kind("a CTYPE, with or without a minus sign", {"type": "string"}, _parse_axis)
 _TYPES = kinds.Kind("{antenna: type, ...}", {"type": "object"}, _parse_types, dict)
 _FEEDS = kinds.optional(kinds.choice("linear", "circular"))
-_POSITION = kinds.tuple_of("[RA, Dec]", kinds.angle(signed=True), kinds.angle(signed=True))
+_POSITION = replace(_ANGLES, parse=_parse_pointing)
 _NORMALIZE = kinds.choice("auto", "centre", "none")
 
 
@@ -64,7 +79,7 @@ class SolutionOptions:
     tables: tuple[str, ...] | None = option(
         kinds.optional(_one_or_more("a name")),
         "auto",
-        "Tables of an H5parm, multiplied from left to right. auto: every gain table, rotations last.",
+        "Tables of an H5parm, multiplied from left to right. auto: every gain table that does not repeat another.",
     )
     apply: str = option(kinds.choice("both", "phase", "amplitude"), "both", "Which part of the gains is used.")
     feeds: str | None = option(_FEEDS, "auto", "The feeds that the gains are for. auto: as the file labels them.")
@@ -74,6 +89,11 @@ class SolutionOptions:
     extrapolate: bool = option(
         kinds.boolean(), False, "Use the nearest solution for times and frequencies that the file does not cover."
     )
+    flag_outliers: float | None = option(
+        kinds.optional(kinds.number(1.1), "none"),
+        "none",
+        "Flag solutions whose amplitude is over so many times above or below the median of its antenna and direction.",
+    )
 
 
 @dataclass(frozen=True)
@@ -82,7 +102,8 @@ class BeamOptions:
     normalize: str = option(
         replace(_NORMALIZE, parse=lambda value: _NORMALIZE.parse(str(value).lower().replace("center", "centre"))),
         "auto",
-        "centre: divide by the beam at the phase centre. auto: by what the data column's keywords say is applied.",
+        "centre: divide by the beam at the phase centre. auto: as killMS did, for its solutions; else divide by what "
+        "the data column's keywords say is applied.",
     )
     time_step: float | None = option(
         kinds.optional(kinds.quantity("s", "duration")),
@@ -107,12 +128,15 @@ class BeamOptions:
     l_axis: str = option(_AXIS, "-X", "fits: the axis along l (east); with a minus sign, it grows westward.")
     m_axis: str = option(_AXIS, "Y", "fits: the axis along m (north, or towards the zenith).")
     pointing: tuple[float, float] | None = option(
-        kinds.optional(_POSITION), "auto", "fits: where the antennas point (J2000). auto: each set's phase centre."
+        kinds.optional(_POSITION),
+        "auto",
+        "fits: where the antennas point (J2000), such as [10h00m00s, 50d00m00s]. auto: each set's phase centre.",
     )
     rotation: str = option(
-        kinds.choice("parallactic", "reversed", "none"),
+        kinds.choice("parallactic", "reversed", "none", "equatorial"),
         "parallactic",
-        "fits: the pattern turns with the parallactic angle, against it, or not at all (equatorial mounts).",
+        "fits: the pattern turns with the parallactic angle, against it, or not at all (none). equatorial: as none, "
+        "but feed_angle turns only the polarisation and not the pattern, as in DDFacet.",
     )
     angle_step: float | None = option(
         kinds.optional(kinds.angle()), "auto", "fits: most turn for which the beam is held constant. auto: 1deg."

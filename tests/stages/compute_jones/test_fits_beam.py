@@ -226,3 +226,24 @@ def test_a_plane_of_nan_is_refused(tmp_path, capsys):
     )
     assert compute(tmp_path, files) == (1, None)
     assert "all NaN at 144 MHz" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("keyword", ["CROTA2", "PC1_2", "CD2_1", "GFREQ1"])
+def test_keywords_that_would_move_the_pattern_are_not_passed_over(tmp_path, capsys, keyword):
+    files = write_beam(tmp_path, symmetric, PLANES, side=5, edit=lambda pixels, h: h.set(keyword, 0.5) or pixels)
+    assert compute(tmp_path, files) == (1, None)
+    assert keyword in capsys.readouterr().err
+
+
+def test_a_pc_matrix_scales_the_axes(tmp_path):
+    def scaled(pixels, header):
+        header.update(CDELT1=header["CDELT1"] / 2, PC1_1=2.0, PC1_2=0.0, PC2_2=1.0)
+        return pixels
+
+    found = beam_of(tmp_path, write_beam(tmp_path, squinted, PLANES, edit=scaled))[:, :, :, 0]
+    np.testing.assert_allclose(found, beam_on_sky(squinted, LM, ANGLES, CHANNELS), atol=1e-4)
+
+
+def test_a_type_is_found_in_lower_case_as_ddfacet_spells_it(tmp_path, cubes):
+    found = beam_of(tmp_path, cubes.replace("beam_$", "$(stype)_$"), antenna_types='{"default": "Beam"}')[:, :, :, 0]
+    np.testing.assert_allclose(found, beam_on_sky(squinted, LM, ANGLES, CHANNELS), atol=1e-4)

@@ -12,6 +12,7 @@ from facetflow.stages.core.formats.solutions.matching import solution_problems
 from facetflow.stages.core.formats.solutions.summary import is_solution_file, summarize_solutions
 from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.options.jones import SolutionOptions
+from facetflow.stages.core.runtime import log
 from support.jones import START, as_matrices, expand, observation, run_stage, square_facets
 
 FILES = {
@@ -49,9 +50,12 @@ def test_every_real_h5parm_is_read(tmp_path, shared, name):
 
     _, jones = run_stage(tmp_path, observed, square_facets(side=1, centre=centre), "--solutions", path)
 
+    warnings = [warning for warning in log.record.warnings if "no good solution" not in warning]
+    assert (warnings != log.record.warnings) == np.isnan(gains).any(-1).all((0, 1)).any()  # an antenna with none
     expected = as_matrices(gains)
     expected[np.isnan(expected).any((-1, -2))] = np.nan
     np.testing.assert_allclose(expand(jones, observed)[0], expected, rtol=2e-6, atol=1e-7)
+    assert warnings == []
     assert is_solution_file(path)
     assert f"  antennas: {len(antennas)}, {antennas[0]}, " in "\n".join(summarize_solutions(path))
 

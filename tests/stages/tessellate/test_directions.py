@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.tessellate.directions import read_directions
 
@@ -59,3 +60,25 @@ def test_a_killms_table(tmp_path):
     np.save(path, np.array([{}]))
     with pytest.raises(InputError, match="fields ra and dec"):
         read_directions(path, "J2000")
+
+
+@pytest.mark.parametrize("patch_line", ["", ", , b, 00:00:00, +00.00.00\n", ", , b\n"])
+def test_a_patch_with_no_position_lies_amid_its_sources(tmp_path, patch_line):
+    text = f"Format = Name, Type, Patch, Ra, Dec, I\n, , a, 187.5deg, -0.5deg\n{patch_line}"
+    text += "s, POINT, a, 187deg, 0deg, 1\nt, POINT, b, 15.25deg, 45.5deg, 1\nu, POINT, b, 15.25deg, 46deg, 1\n"
+    found = read(tmp_path, text)
+    assert found.names == ("a", "b")
+    np.testing.assert_allclose(np.degrees(found.radec), DEGREES)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("fk5\npolygon(1,1,2,1,2,2)\npolygon(3,1,4,1,4,2)\npoint(3.7,1.2)", "1 polygons, from line 2"),
+        ("name, ra, dec, equinox\na, 187.5, -0.5, B1950", "equinox is ignored"),
+    ],
+)
+def test_what_gives_no_direction_is_named(tmp_path, text, words):
+    log.record.warnings.clear()
+    read(tmp_path, text)
+    assert [words in warning for warning in log.record.warnings] == [True]

@@ -3,43 +3,20 @@
 import re
 from pathlib import Path
 
+from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.frontends.ddfacet.parset_deconvolve import translate_deconvolution, translate_outputs
 from facetflow.workflow.frontends.ddfacet.parset_jones import translate_beam, translate_facets, translate_solutions
+from facetflow.workflow.frontends.ddfacet.parset_rest import account_for_the_rest
 from facetflow.workflow.frontends.ddfacet.parset_state import Translation
 from facetflow.workflow.frontends.ddfacet.parset_syntax import Entry, read_parset
 from facetflow.workflow.settings.config_text import Setting, comment, config_lines
 
-_NEEDLESS = {
-    "CF-wmax": "no sample is dropped for its w",
-    "CF-.*|Facets-Padding|Comp-(Degrid|Grid)(Decorr|FoV)|Comp-BDA.*|RIME-(Precision|ForwardMode|BackwardMode)": (
-        "kernels, padding and averaging follow from gridder.accuracy"
-    ),
-    "Freq-(NDegridBand|DegridBandMHz)": "the model is evaluated at every channel",
-    "Data-(ChunkHours|Sort)": "data are always sorted, and streamed within resources.memory",
-    "Facets-PSF.*|Deconv-(PSFBox|ApproximatePSF)|Image-SidelobeSearchWindow": "see gridder.psf_size",
-    "RIME-DecorrLocation": "smearing is modelled at each source's own position",
-    "DDESolutions-(JonesMode|Type)": "the gains are used as the file has them, from the nearest direction",
-    "Parallel-.*": "give --cores to `facetflow run`",
-    "Cache-.*": "the workflow knows which files are up to date",
-    "Log-.*|Debug-.*|Misc-.*|Output-Clobber|Beam-FITSVerbosity": "it is DDFacet's own housekeeping",
-}
-# Options with no counterpart that shape the image, unless they have this value.
-_NEUTRAL = {
-    "selection-chanstep": ("1", "every selected channel is used"),
-    "selection-taql": ("", "select with the keys under `data`, or make a selected set with TaQL first"),
-    "selection-distmaxtocore": ("", "list the antennas under data.antennas"),
-    "weight-mfs": ("1", "one density serves all bands"),
-    "weight-superuniform": ("1", "weights are counted in the image's own uv cells"),
-    "weight-enablesigmoidtaper": ("0", "there is a Gaussian taper, weighting.taper"),
-    "freq-bandmhz": ("0", "give the number of bands as image.bands"),
-    "ddesolutions-globalnorm": ("", "gains are used as they are, so normalise them beforehand"),
-    "deconv-allownegative": ("1", "negative components are allowed; see deconvolve.positive"),
-    "deconv-cyclefactor": ("0", "deconvolve.peak_factor: auto ends a minor cycle above the sidelobes"),
-}
-
 
 def translate_parset(path: Path) -> str:
     state = Translation(read_parset(path), path)
+    if "visdata-msname" in state.left:
+        raise InputError(f"{path} is a parset of killMS. Give DDFacet's, or name killMS's solutions under `solutions`.")
     _data(state)
     _selection(state)
     _image(state)
@@ -48,7 +25,9 @@ def translate_parset(path: Path) -> str:
     translate_facets(state)
     translate_deconvolution(state)
     translate_outputs(state)
-    _the_rest(state)
+    account_for_the_rest(state)
+    for note in dict.fromkeys(state.lost):
+        log.warn(f"{path}: not translated, though it shapes the result: {note}")
     lines = comment(f"Translated from {path}. What that does not set has facetflow's default, not DDFacet's.")
     lines += config_lines(state.settings)
     dropped = [f"{', '.join(names)}: {reason}." for reason, names in state.dropped.items()]
@@ -150,18 +129,3 @@ def _image(state: Translation) -> None:
             state.set(thinning, "gridder.sparsify", [factor or 1 for factor in factors])
         else:
             state.drop(thinning, "not set")
-
-
-def _the_rest(state: Translation) -> None:
-    for name, (neutral, advice) in _NEUTRAL.items():
-        if entry := state.take(name):
-            plain = re.sub(r"\.0*$", "", entry.text.lower())
-            if {"true": "1", "false": "0"}.get(plain, plain) == neutral:
-                state.drop(entry, "it is the default here")
-            else:
-                state.lose(entry, advice)
-    for pattern, reason in _NEEDLESS.items():
-        state.drop_all(pattern, reason)
-    for name in list(state.left):
-        if entry := state.take(name):
-            state.drop(entry, "there is no such setting here; check whether you relied on it")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from facetflow.workflow.frontends.ddfacet.parset_state import Translation
+from facetflow.workflow.frontends.ddfacet.parset_syntax import Entry
 
 _ALGORITHMS = {"HMP": "hmp", "Hogbom": "hogbom", "SSD": "ssd"}
 _STAND_INS = {"SSD2": "ssd", "SSD3": "ssd", "GAClean": "ssd", "WSCMS": "hmp", "WSCMS2": "hmp", "MSMF": "hmp"}
@@ -31,8 +32,11 @@ def translate_deconvolution(state: Translation) -> None:
     state.copy("Deconv-MaxMinorIter", "deconvolve.max_iterations", "", "it limits each minor cycle, not their sum")
     if algorithm == "hmp":
         _hmp(state)
+        if peaks := state.take("HMP-PeakWeightImage"):
+            state.lose(peaks, "peaks are weighted by the local noise; limit where they may lie with deconvolve.mask")
     state.drop_all(
-        r"(HMP|Hogbom|SSDClean|SSD\d?|GAClean|WSCMS\d?|MORESANE)-.*", "it is for another algorithm, or not needed"
+        r"(HMP|Hogbom|SSDClean|SSD\d?|GAClean|WSCMS\d?|MORESANE|MultiSliceDeconv)-.*",
+        "it is for another algorithm, or not needed",
     )
 
 
@@ -52,33 +56,34 @@ def _depth(state: Translation) -> None:
 
 
 def _threshold(state: Translation) -> None:
-    flux, noise = state.take("Deconv-FluxThreshold"), state.take("Deconv-RMSFactor")
-    if flux and state.number(flux):
-        state.set(flux, "deconvolve.threshold", f"{state.number(flux)}Jy")
-    elif flux:
-        state.drop(flux, "not set")
-    if noise and state.number(noise) and state.value("deconvolve.threshold"):
-        state.lose(noise, f"there is one threshold; for this one, set deconvolve.threshold: {state.number(noise)}sigma")
-    elif noise and state.number(noise):
-        changed = "it is a multiple of the local noise, and it also ends the run"
-        state.set(noise, "deconvolve.threshold", f"{state.number(noise)}sigma", changed)
-    elif noise:
-        state.drop(noise, "not set")
+    """Of a flux and a multiple of the noise, the higher holds, here as in DDFacet."""
+    levels: dict[Entry, str] = {}
+    for name, unit in ("Deconv-FluxThreshold", "Jy"), ("Deconv-RMSFactor", "sigma"):
+        if (entry := state.take(name)) and state.number(entry):
+            levels[entry] = f"{state.number(entry)}{unit}"
+            if unit == "sigma":
+                changed = "it is a multiple of the local noise, and it also ends the run"
+                state.changed.append(f"{entry.name} = {entry.text}: {changed}.")
+        elif entry:
+            state.drop(entry, "not set")
+    if levels:
+        (first, *others), values = levels, list(levels.values())
+        state.set(first, "deconvolve.threshold", values if others else values[0], also=others)
 
 
 def _mask(state: Translation, algorithm: str) -> None:
     external, switch = state.take("Mask-External", "Deconv-CleanMaskImage"), state.take("Mask-Auto")
     automatic = state.flag(switch) if switch else None
-    if external:
+    if external and switch and automatic:
+        state.set(external, "deconvolve.mask", ["auto", external.text], also=[switch])
+    elif external:
         state.set(external, "deconvolve.mask", external.text)
-        if switch and automatic:
-            state.lose(switch, "a mask from a file does not grow; set deconvolve.mask: auto to grow one in its place")
-        elif switch:
+        if switch:
             state.drop(switch, "not set")
     elif switch:
         changed = "ssd needs a mask for its islands" if algorithm == "ssd" and not automatic else ""
         state.set(switch, "deconvolve.mask", "auto" if automatic or changed else "none", changed)
-    if state.value("deconvolve.mask") not in (None, "auto"):
+    if not automatic and state.value("deconvolve.mask") not in (None, "auto"):
         state.drop_all("Mask-SigTh", "there is no automatic mask")
     state.copy("Mask-SigTh", "deconvolve.mask_threshold", "")
 

@@ -4,9 +4,11 @@ import re
 from typing import Any
 
 from facetflow.workflow.frontends.ddfacet.parset_state import Translation
+from facetflow.workflow.frontends.ddfacet.parset_syntax import Entry
 from facetflow.workflow.settings.config_text import Setting
 
-_PARTS = {"AP": "both", "PA": "both", "P": "phase", "A": "amplitude"}
+_BOTH = frozenset("AP")
+_PARTS = {word: frozenset(word) for word in ("AP", "PA", "P", "A")}
 _FITS_ONLY = "Beam-(FITS.*|FeedAngle|ApplyPJones|FlipVisibilityHands|RotationDirection|PointingCentre)"
 
 
@@ -14,30 +16,52 @@ def translate_solutions(state: Translation) -> None:
     if not (listed := state.take("DDESolutions-DDSols")):
         state.drop_all("DDESolutions-.*", "there are no solutions")
         return
-    folder = state.take("DDESolutions-SolsDir")
+    names, folder = listed.items, state.take("DDESolutions-SolsDir")
+    modes = [entry for entry in (_gridding_mode(state), state.take("DDESolutions-JonesNormList")) if entry]
+    letters = [_letters(state, mode, len(names)) for mode in modes]
+    if len(names) > 1:
+        state.changed.append(f"{listed.name} = {listed.text}: reversed, as DDFacet multiplies later sets on the left.")
+    used = []
+    for index, name in reversed(list(enumerate(names))):
+        values, changed = _solution(name)
+        also = [mode for mode, own in zip(modes, letters) if own[index] != _BOTH]
+        if "+" in values.get("solset", ""):
+            state.lose(listed, f"solution sets cannot be joined, so only the first is used of {values['solset']}")
+            values["solset"] = values["solset"].partition("+")[0]
+        if not (kept := _BOTH.intersection(*(own[index] for own in letters))):
+            state.changed.append(f"{listed.name}: {name} is left out, as neither its amplitudes nor phases are used.")
+        else:
+            values |= {} if kept == _BOTH else {"apply": "phase" if "P" in kept else "amplitude"}
+            if folder and not re.search(r"\.h5|\.npz", name):
+                values["folder"] = folder.text
+                also.append(folder)
+            state.set(listed, "solutions", values, changed, also)
+        used += also
+    if folder and folder not in used:
+        state.drop(folder, "the solutions are given by path")
+    for mode in modes:
+        if mode not in used:
+            state.drop(mode, "it is the default here")
+
+
+def _gridding_mode(state: Translation) -> Entry | None:
+    """DDFacet may image with one part of the gains and predict with another. Its default for each is AP."""
     imaging, predicting = state.take("DDESolutions-DDModeGrid"), state.take("DDESolutions-DDModeDeGrid")
-    if imaging and predicting and imaging.text.upper() != predicting.text.upper():
-        state.lose(predicting, f"imaging and prediction use the same gains, those of {imaging.name}")
+    if not (mode := imaging or predicting):
+        return None
+    first, second = ([set(item.upper()) for item in one.items] if one else [_BOTH] for one in (imaging, predicting))
+    if first != second:
+        state.lose(predicting or mode, f"imaging and prediction use the same gains here, those of {mode.name}")
     elif imaging and predicting:
         state.drop(predicting, f"{imaging.name} says the same")
-    mode = imaging or predicting
-    parts = [state.choice(mode, _PARTS, item) for item in mode.items] if mode else ["both"]
-    if mode and len(parts) not in (1, len(listed.items)):
+    return mode
+
+
+def _letters(state: Translation, mode: Entry, count: int) -> list[frozenset[str]]:
+    """For each set of solutions, which of amplitude (A) and phase (P) the option keeps."""
+    if len(mode.items) not in (1, count):
         raise state.error(mode, "expected one mode, or one for each set of solutions")
-    for index, name in enumerate(listed.items):
-        values, changed = _solution(name)
-        also = []
-        if folder and not re.search(r"\.h5|\.npz", name):
-            values["folder"] = folder.text
-            also.append(folder)
-        if mode and (part := parts[index % len(parts)]) != "both":
-            values["apply"] = part
-            also.append(mode)
-        state.set(listed, "solutions", values, changed, also)
-    if folder and not any("folder" in setting.value for setting in state.settings if setting.key == "solutions"):
-        state.drop(folder, "the solutions are given by path")
-    if mode and set(parts) == {"both"}:
-        state.drop(mode, "it is the default here")
+    return [state.choice(mode, _PARTS, item) for item in mode.items] * (count // len(mode.items))
 
 
 def _solution(name: str) -> tuple[dict[str, Any], str]:
@@ -64,13 +88,16 @@ def translate_beam(state: Translation) -> None:
     if centred := state.take("Beam-CenterNorm"):
         if state.flag(centred):
             state.set(centred, "beam.normalize", "centre")
-        elif model == "lofar":
+        elif model == "lofar" and not _has_killms_solutions(state):
             state.set(centred, "beam.normalize", "auto", "a beam that the column marks as applied is not applied again")
         else:
             state.set(centred, "beam.normalize", "none")
     state.drop_all("Beam-Smooth.*", "the smooth beam is always used")
     state.drop_all("Beam-NBand", "the beam is sampled finely in frequency; see beam.frequency_step")
-    state.drop_all("Beam-At", "the beam is always taken at each facet")
+    if (place := state.take("Beam-At")) and place.text.lower() != "facet" and state.value("solutions"):
+        state.lose(place, "the beam is taken at each facet, and not once for each direction of the solutions")
+    elif place:
+        state.drop(place, "the beam is always taken at each facet")
     if (minutes := state.take("Beam-DtBeamMin")) and state.number(minutes) > 0:
         changed = "the beam is taken again when this time or the angle has passed, not both" if model == "fits" else ""
         state.set(minutes, "beam.time_step", f"{state.number(minutes)}min", changed)
@@ -85,6 +112,10 @@ def translate_beam(state: Translation) -> None:
         state.set(mode, "beam.mode", state.choice(mode, {"A": "array_factor", "AE": "full", "E": "element"}))
 
 
+def _has_killms_solutions(state: Translation) -> bool:
+    return any(".h5" not in setting.value["file"] for setting in state.settings if setting.key == "solutions")
+
+
 def _fits_beam(state: Translation) -> None:
     if files := state.take("Beam-FITSFile"):
         state.set(files, "beam.files", files.items if len(files.items) > 1 else files.items[0])
@@ -96,20 +127,43 @@ def _fits_beam(state: Translation) -> None:
         state.drop(step, "not set")
     state.copy("Beam-FITSLAxis", "beam.l_axis")
     state.copy("Beam-FITSMAxis", "beam.m_axis")
-    state.copy("Beam-FeedAngle", "beam.feed_angle", "deg")
     if feeds := state.take("Beam-FITSFeed"):
         state.set(feeds, "beam.feeds", state.choice(feeds, {"xy": "linear", "rl": "circular"}))
     switches = {"FITSFeedSwap": "swap_feeds", "ApplyPJones": "feed_rotation", "FlipVisibilityHands": "flip_hands"}
     for name, key in switches.items():
         if switch := state.take(f"Beam-{name}"):
             state.set(switch, f"beam.{key}", state.flag(switch))
+    if feeds and state.value("beam.feed_rotation"):
+        state.changed.append(f"{feeds.name}: the polarisation is turned in the basis of the data's own feeds.")
+    _rotation(state)
+    _pointing(state)
+
+
+def _rotation(state: Translation) -> None:
+    frame = state.take("Beam-FITSFrame")
+    if frame and not state.choice(frame, {"altaz": True, "altazgeo": True, "equatorial": False}):
+        state.drop_all("Beam-RotationDirection", "the pattern does not turn")
+        if not state.value("beam.feed_rotation"):
+            state.drop_all("Beam-FeedAngle", "DDFacet does not turn an equatorial pattern by it")
+        state.copy("Beam-FeedAngle", "beam.feed_angle", "deg")
+        state.set(frame, "beam.rotation", "none" if state.value("beam.feed_angle") in (None, "0deg") else "equatorial")
+        return
+    if frame:
+        state.drop(frame, "it is the default here")
+    state.copy("Beam-FeedAngle", "beam.feed_angle", "deg")
     if sense := state.take("Beam-RotationDirection"):
         state.set(sense, "beam.rotation", state.choice(sense, {"North2East": "parallactic", "North2West": "reversed"}))
-    if frame := state.take("Beam-FITSFrame"):
-        if state.choice(frame, {"altaz": True, "altazgeo": True, "equatorial": False}):
-            state.drop(frame, "it is the default here")
-        else:
-            state.set(frame, "beam.rotation", "none")
+
+
+def _pointing(state: Translation) -> None:
+    if not (pointing := state.take("Beam-PointingCentre")):
+        return
+    if pointing.text.lower() == "phasedir":
+        state.drop(pointing, "it is the default here")
+    elif len(pointing.items) == 3 and pointing.items[0].upper() == "J2000":
+        state.set(pointing, "beam.pointing", pointing.items[1:])
+    else:
+        raise state.error(pointing, "expected PhaseDir, or a position such as J2000,10h00m00s,50d00m00s")
 
 
 def translate_facets(state: Translation) -> None:

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from facetflow.stages.core.formats.solutions.files import read_tables, solution_file
+from facetflow.stages.core.formats.solutions.table import SAME_DIRECTION
 from facetflow.stages.core.maths.geometry import convert_frame, unit_vectors
 from facetflow.stages.core.options.jones import SolutionOptions
-
-_SAME_DIRECTION = 1e-6  # radians; a few times the rounding of a position in single precision
 
 
 def solution_directions(
@@ -22,8 +21,9 @@ def solution_directions(
         for path in dict.fromkeys(solution_file(entry, ms, index) for index, ms in enumerate(ms_paths)):
             for found in (table.directions for table in read_tables(entry, path) if table.directions):
                 known = (unit_vectors(found.radec) @ unit_vectors(radec).T).max(1, initial=-1)
-                new = np.flatnonzero(known < np.cos(_SAME_DIRECTION))
+                new = np.flatnonzero(known < np.cos(SAME_DIRECTION))
                 radec = np.vstack([radec, found.radec[new]])
                 for name in (found.names[index].strip("[]") for index in new):
                     names.append(f"{name}_{len(names)}" if name in names else name)
+    radec[:, 0] %= 2 * np.pi
     return tuple(names), convert_frame(radec, "J2000", frame) if names else radec

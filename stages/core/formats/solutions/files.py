@@ -6,8 +6,10 @@ from pathlib import Path
 
 from facetflow.stages.core.formats.solutions.h5parm import read_h5parm
 from facetflow.stages.core.formats.solutions.killms import read_killms
+from facetflow.stages.core.formats.solutions.killms_settings import settings_file
 from facetflow.stages.core.formats.solutions.table import Table
 from facetflow.stages.core.options.jones import SolutionOptions
+from facetflow.stages.core.parsing.identify import FileKind, mistaken
 from facetflow.stages.core.runtime.errors import InputError
 
 _SUFFIXES = (".h5", ".hdf5", ".npz", ".parmdb")
@@ -29,7 +31,9 @@ def solution_file(entry: SolutionOptions, ms: str | Path, index: int) -> Path:
 
 
 def solution_files(entries: Sequence[SolutionOptions], ms: str | Path, index: int) -> list[Path]:
-    return [solution_file(entry, ms, index) for entry in entries]
+    """Every file that the entries read for one set."""
+    paths = [solution_file(entry, ms, index) for entry in entries]
+    return [*paths, *filter(None, map(settings_file, paths))]
 
 
 def is_killms(path: Path) -> bool:
@@ -46,6 +50,9 @@ def is_killms(path: Path) -> bool:
 
 def read_tables(entry: SolutionOptions, path: Path) -> list[Table]:
     """The tables that `entry` selects, in the order in which they multiply."""
+    suitable = FileKind.H5PARM, FileKind.HDF5, FileKind.KILLMS
+    if message := mistaken(path, "an H5parm or a killMS solution file", *suitable):
+        raise InputError(message)
     if is_killms(path):
         if entry.solset or entry.tables:
             raise InputError(f"{path} is a killMS file, which has no `solset` or `tables`. Remove those keys.")

@@ -1,5 +1,6 @@
 """H5parm files, as LoSoTo and DP3 write them."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +9,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from facetflow.stages.core.formats.solutions.choice import choose_tables
+from facetflow.stages.core.formats.solutions.history import parse_history
 from facetflow.stages.core.formats.solutions.table import KINDS, ROTATIONS, Axis, Directions, Table
+from facetflow.stages.core.parsing.identify import FileKind, mistaken
 from facetflow.stages.core.products.base import open_hdf5
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
@@ -16,7 +20,10 @@ from facetflow.stages.core.runtime.errors import InputError
 _AXES = ("dir", "time", "freq", "ant", "pol")
 _KIND_OF_TITLE = {kind: kind for kind in KINDS[1:]} | {"scalarphase": "phase", "scalaramplitude": "amplitude"}
 _KIND_OF_TITLE |= {"commonscalarphase": "phase", "commonscalaramplitude": "amplitude"}
-_KIND_OF_TITLE |= {"rotationangle": "rotation", "commonrotationangle": "rotation"}
+_KIND_OF_TITLE |= {"rotationangle": "rotation", "commonrotationangle": "rotation", "delay": "clock"}
+# Tables that describe a fit, and are no part of the Jones matrix: DP3's misfit, and the workings of its TEC screen.
+_DIAGNOSTICS = {"error", "screenpar", "piercepoints", "tecfitwhite", "phases"}
+_SCREEN = re.compile(r"(\w+?)_?screen(?:resid)?")  # LoSoTo's fit over directions to a table of that kind
 _LABELS = {"linear": ("XX", "XY", "YX", "YY"), "circular": ("RR", "RL", "LR", "LL")}
 
 
@@ -33,7 +40,8 @@ def contents(path: Path) -> dict[str, dict[str, str]]:
             if isinstance(solset, h5py.Group)
         }
     if not any(found.values()):
-        raise InputError(f"{path} is an HDF5 file with no solution table, so not an H5parm. Check the path.")
+        empty = f"{path} is an HDF5 file with no solution table, so not an H5parm. Check the path."
+        raise InputError(mistaken(path, "an H5parm", FileKind.H5PARM, FileKind.HDF5) or empty)
     return {name: titles for name, titles in found.items() if titles}
 
 
@@ -42,7 +50,7 @@ def is_gain(title: str) -> bool:
 
 
 def read_h5parm(path: Path, solset: str | None = None, names: Sequence[str] | None = None) -> list[Table]:
-    """The named tables, or else every gain table with the rotations last. No values are read yet."""
+    """The named tables, or else those that `choose_tables` picks. Their values are read on demand."""
     solsets = contents(path)
     if solset is None and len(solsets) > 1:
         raise InputError(f"{path} has several solution sets: {', '.join(solsets)}. Choose one with the key `solset`.")
@@ -51,13 +59,12 @@ def read_h5parm(path: Path, solset: str | None = None, names: Sequence[str] | No
         raise InputError(f"{path} has no solution set {solset!r}. Set `solset` to one of: {', '.join(solsets)}.")
     titles = solsets[solset]
     listing = ", ".join(f"{name} ({title or 'no TITLE'})" for name, title in titles.items())
+    automatic = names is None
     if names is None:
         names = [name for name, title in titles.items() if is_gain(title)]
-        names.sort(key=lambda name: _KIND_OF_TITLE[titles[name]] in ROTATIONS)
         if not names:
             raise InputError(f"{path} has no table of gains in {solset}, only {listing}. Use another file or solset.")
-        if untitled := [name for name, title in titles.items() if not title]:
-            log.warn(f"{path}: {', '.join(untitled)} left out, for want of a TITLE that gives the kind of table.")
+        _warn_of_unknown_kinds(path, titles)
     for name in names:
         if name not in titles:
             raise InputError(f"{path} has no table {name!r} in {solset}. Choose `tables` from: {listing}.")
@@ -69,7 +76,16 @@ def read_h5parm(path: Path, solset: str | None = None, names: Sequence[str] | No
         if names.count(name) > 1:
             raise InputError(f"{path}: table {name} is listed twice under `tables`. Keep one.")
     with _opened(path) as file:
-        return [_table(path, file[solset][name], _KIND_OF_TITLE[titles[name]]) for name in names]
+        tables = [_table(path, file[solset][name], _KIND_OF_TITLE[titles[name]]) for name in names]
+    return choose_tables(tables) if automatic else tables
+
+
+def _warn_of_unknown_kinds(path: Path, titles: dict[str, str]) -> None:
+    for name, title in titles.items():
+        screen = _SCREEN.fullmatch(title)
+        if not (is_gain(title) or title in _DIAGNOSTICS or (screen and screen[1] in titles.values())):
+            reason = f"facetflow cannot apply its kind, {title!r}" if title else "it has no TITLE to give its kind"
+            log.warn(f"{path}: table {name} is left out, as {reason}. If that is right, list the rest as `tables`.")
 
 
 @contextmanager
@@ -96,6 +112,8 @@ def _table(path: Path, group: h5py.Group, kind: str) -> Table:
         raise ValueError(f"{name} has AXES {','.join(axes)!r} and {values.dtype} values of shape {values.shape}")
     if "weight" in group and group["weight"].shape != values.shape:
         raise ValueError(f"{name} has values of shape {values.shape} and weights of shape {group['weight'].shape}")
+    if "weight" in group and _text(group["weight"].attrs.get("AXES", "")).replace(" ", "") not in ("", ",".join(axes)):
+        raise ValueError(f"the values and the weights of {name} have different AXES")
     length = dict(zip(axes, values.shape))
     for axis, count in length.items():
         if count > 1 and axis not in _AXES:
@@ -107,6 +125,9 @@ def _table(path: Path, group: h5py.Group, kind: str) -> Table:
     order = {axis: np.argsort(labels[axis]) for axis in ("time", "freq") if axis in labels}
     grids = {axis: _axis(f"the {axis} axis of {name}", labels[axis][order[axis]]) for axis in order}
     feeds, entry_order = _polarisation(name, kind, words.get("pol", ("",)))
+    history = parse_history(_text(values.attrs[key]) for key in sorted(values.attrs) if key.startswith("HISTORY"))
+    if history.dp3_step is not None and feeds == "linear":  # DP3 writes XX and YY whatever the feeds are
+        feeds = None
 
     def read(times: slice, frequencies: slice) -> np.ndarray:
         wanted = {axis: order[axis][cells] for axis, cells in (("time", times), ("freq", frequencies)) if axis in order}
@@ -114,8 +135,8 @@ def _table(path: Path, group: h5py.Group, kind: str) -> Table:
         index = tuple(spans.get(axis, slice(None)) if axis in _AXES else 0 for axis in axes)
         with _opened(path) as file:
             block = np.asarray(file[location]["val"][index], float)
-            if "weight" in file[location] and not (weight := np.asarray(file[location]["weight"][index])).all():
-                block[weight == 0] = np.nan
+            if "weight" in file[location]:
+                block[~(np.abs(file[location]["weight"][index]) > 0)] = np.nan
         present = [axis for axis in axes if axis in _AXES]
         present += [axis for axis in _AXES if axis not in present]
         block = block.reshape(block.shape + (1,) * (5 - block.ndim)).transpose([present.index(axis) for axis in _AXES])
@@ -125,10 +146,8 @@ def _table(path: Path, group: h5py.Group, kind: str) -> Table:
         return block
 
     directions = _directions(name, group.parent, words["dir"]) if length.get("dir", 1) > 1 else None
-    antennas = words.get("ant")
-    return Table(
-        path, name, kind, grids.get("time"), grids.get("freq"), antennas, directions, len(entry_order), feeds, read
-    )
+    layout = grids.get("time"), grids.get("freq"), words.get("ant"), directions, len(entry_order)
+    return Table(path, name, kind, *layout, feeds, read, history=history)
 
 
 def _axis(what: str, centres: np.ndarray) -> Axis:
@@ -148,7 +167,7 @@ def _polarisation(name: str, kind: str, labels: tuple[str, ...]) -> tuple[str | 
         for usual in (full, full[::3], (full[0][0], full[3][0])):
             if sorted(labels) == sorted(usual):
                 return feeds, np.array([labels.index(label) for label in usual])
-    if len(labels) > 1 and set(labels) & {*_LABELS["linear"], *_LABELS["circular"]}:
+    if len(labels) > 1 and set(labels) & {*_LABELS["linear"], *_LABELS["circular"], "I"}:
         raise ValueError(f"the polarisations of {name}, {', '.join(labels)}, make no Jones matrix")
     return None, np.arange(len(labels))
 

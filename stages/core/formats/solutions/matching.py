@@ -6,8 +6,8 @@ import numpy as np
 
 from facetflow.stages.core.formats.solutions.files import read_tables, solution_file
 from facetflow.stages.core.formats.solutions.spans import frequency_span, some_of, time_span
-from facetflow.stages.core.formats.solutions.table import ROTATIONS, Axis, Table
-from facetflow.stages.core.maths.geometry import convert_frame
+from facetflow.stages.core.formats.solutions.table import ROTATIONS, SAME_DIRECTION, Axis, Directions, Table
+from facetflow.stages.core.maths.geometry import convert_frame, unit_vectors
 from facetflow.stages.core.options.jones import SolutionOptions
 from facetflow.stages.core.products.observed import channel_frequencies, has_cross_hands
 from facetflow.stages.core.products.visibilities import Observation
@@ -53,8 +53,6 @@ def matching_tables(entry: SolutionOptions, observation: Observation, index: int
                 for problem, names in tables_with.items()
             )
         )
-    if entry.tables is None:
-        _warn_of_guesses(tables)
     return tables
 
 
@@ -91,7 +89,18 @@ def _problems(table: Table, entry: SolutionOptions, observation: Observation) ->
         yield leakage_problem(entry, observation)
     elif table.kind == "rotationmeasure" and len(observation.correlations) == 1:
         yield f"holds rotation measures, which take both hands, but {observation.path} has one. Leave that table out."
+    if (
+        table.kind == "rotationmeasure"
+        and table.history.dp3_step
+        and observation.feeds == "circular"
+        and not entry.feeds
+    ):
+        log.warn(
+            f"{table} is applied as a Faraday rotation of the circular feeds of {observation.path}, but DP3 fits it "
+            "as if feeds were linear. If it was solved on linear feeds, confirm that with `feeds: circular`."
+        )
     if table.directions:
+        _warn_of_shared_positions(table, table.directions)
         nearest = observation.centre.lmn(convert_frame(table.directions.radec, "J2000", observation.centre.frame))
         if (distance := np.arccos(min(nearest[:, 2].max(), 1))) > _FAR_ON_THE_SKY:
             log.warn(
@@ -144,13 +153,13 @@ def _coverage(
     """Data beyond the ends of an axis are a problem. In a gap they get a warning, unless the gap holds them all."""
     if axis is None:
         return
-    if axis.reach is None:
+    if axis.limits is None:
         if np.abs(values - axis.centres[0]).min() > far and axis.centres[0] > 0:
             log.warn(f"{table.path} was solved at {span(axis.centres)} only, and is used for data at {span(values)}.")
         return
-    low, high = axis.reach[axis.cells(values)].T
+    low, high = axis.limits[axis.cells(values)].T
     uncovered = (values < low) | (values > high)
-    beyond = values.min() < axis.reach[0, 0] or values.max() > axis.reach[-1, 1]
+    beyond = values.min() < axis.limits[0, 0] or values.max() > axis.limits[-1, 1]
     if beyond or uncovered.all():
         gap = "" if beyond else " with a gap"
         yield (
@@ -161,12 +170,12 @@ def _coverage(
         log.warn(f"{table.path} has gaps within {span(values[uncovered])}, where the nearest solutions are used.")
 
 
-def _warn_of_guesses(tables: Sequence[Table]) -> None:
-    names = " x ".join(table.name for table in tables)
-    kinds = [table.kind for table in tables]
-    mixing = sum(table.kind in ROTATIONS for table in tables) > 0
-    full = any(table.entries == 4 for table in tables)
-    if len(set(kinds)) < len(kinds):
-        log.warn(f"{tables[0].path} has several tables of one kind, and all are used: {names}. Choose with `tables`.")
-    elif (mixing and any(table.entries > 1 for table in tables)) or (full and any(t.entries == 2 for t in tables)):
-        log.warn(f"The order of the tables of {tables[0].path} matters, and is taken as {names}. Set it with `tables`.")
+def _warn_of_shared_positions(table: Table, directions: Directions) -> None:
+    vectors = unit_vectors(directions.radec)
+    shared = [index for index, own in enumerate(vectors) if np.sum(vectors @ own > np.cos(SAME_DIRECTION)) > 1]
+    if shared:
+        log.warn(
+            f"{table.path}: the directions {some_of([directions.names[index] for index in shared])} share a position, "
+            "so facets cannot tell them apart, and only one at each position is used. DP3 puts every direction of "
+            "`modeldatacolumns` at the phase centre. Write the true positions into the file's source table."
+        )

@@ -1,10 +1,12 @@
 """A table of solutions, in one form whatever file it came from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+
+from facetflow.stages.core.formats.solutions.history import History
 
 ROTATIONS = ("rotation", "rotationmeasure")
 KINDS = ("gain", "amplitude", "phase", "tec", "tec3rd", "clock", *ROTATIONS)  # a gain is a complex number
@@ -16,7 +18,7 @@ class Axis:
 
     centres: np.ndarray  # (cell,)
     edges: np.ndarray  # (cell - 1,) a value's cell is searchsorted(edges, value, "right")
-    reach: np.ndarray | None  # (cell, 2) the lowest and highest value that each can stand for; None if unknown
+    limits: np.ndarray | None  # (cell, 2) the lowest and highest value that each can stand for; None if unknown
 
     @classmethod
     def from_centres(cls, centres: np.ndarray) -> "Axis":
@@ -38,6 +40,9 @@ class Directions:
     radec: np.ndarray  # (direction, 2) J2000 radians
 
 
+SAME_DIRECTION = 1e-6  # radians; a few times the rounding of a position in single precision
+
+
 @dataclass(frozen=True)
 class Table:
     """An axis that is None is not in the file: the values have length 1 along it, and hold everywhere."""
@@ -54,6 +59,12 @@ class Table:
     # Cells of time and of frequency -> a new array (direction, time, freq, antenna, entry), NaN where flagged.
     read: Callable[[slice, slice], np.ndarray]
     solved_with_beam: bool = False
+    history: History = field(default_factory=History)
+
+    @property
+    def short_name(self) -> str:
+        """Without the solution set, as `tables` spells it."""
+        return self.name.rpartition("/")[2]
 
     def __str__(self) -> str:
         return f"{self.path} ({self.name})" if self.name else str(self.path)
