@@ -4,7 +4,8 @@ The conversion leaves the largest values of each row, and a few probes of each b
 whose largest values are suspect are searched, so sound data cost next to nothing.
 
 The sky cannot be much brighter on a baseline than on shorter ones. So a baseline's reference amplitude is the median
-over itself and the next shorter baselines, which a single bad baseline or antenna does not move.
+over itself and the next shorter baselines, which one bad baseline does not move. An antenna that is too bright on
+nearly all its baselines is left out of the references.
 """
 
 from collections.abc import Callable, Iterator
@@ -124,7 +125,8 @@ def screen(samples: Samples, window: int) -> Screened:
     probed = np.argsort(uv_distance)[:: len(starts) // _MOST_PROBED + 1]
     probes = _probes(starts[probed], lengths[probed], samples.weight.shape[1])
     amplitudes, weights = _medians(abs(samples.values[0][probes])), _medians(samples.weight[probes])
-    known = amplitudes > 0
+    ends = samples.antenna1[starts[probed]], samples.antenna2[starts[probed]]
+    known = (amplitudes > 0) & ~_on_bright_antenna(amplitudes, *ends)
     all_channels = np.arange(samples.weight.shape[1])
 
     def hits(by_row: np.ndarray, channels: np.ndarray) -> Hits:
@@ -152,6 +154,7 @@ def screen(samples: Samples, window: int) -> Screened:
     if known.any():
         amplitude, weight = float(np.median(amplitudes[known])), float(np.median(weights[known]))
         references = _running_median(amplitudes[known])
+        references = np.minimum(references, max(references[0], amplitude))
         ceiling = _OVER_BRIGHTEST * float(references.max())
         limits = np.maximum(AMPLITUDE_FACTOR * references, ceiling)
         limits[:_SHORTEST] *= _SHORTEST_LATITUDE
@@ -192,6 +195,18 @@ def _medians(probes: np.ndarray) -> np.ndarray:
     """Of the values that are not zero in each row; 0 if there is none."""
     middle = probes.shape[1] - 1 - np.count_nonzero(probes, axis=1) // 2
     return np.sort(probes, axis=1)[np.arange(len(probes)), middle].astype(float)
+
+
+def _on_bright_antenna(amplitudes: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(baseline,): whether one of its antennas is far too bright on three in four of its baselines, as no sky is."""
+    if not amplitudes.any():
+        return np.zeros(len(amplitudes), bool)
+    is_high = amplitudes > AMPLITUDE_FACTOR * np.median(amplitudes[amplitudes > 0])
+    antennas = np.concatenate([first, second])
+    high, measured = (np.bincount(antennas, np.tile(counted, 2)) for counted in (is_high, amplitudes > 0))
+    # A block may hold only an antenna's short baselines, which prove nothing.
+    bright = (high >= 0.75 * measured) & (measured >= max(3, measured.max() / 2))
+    return bright[first] | bright[second]
 
 
 def _running_median(values: np.ndarray) -> np.ndarray:
