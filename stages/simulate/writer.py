@@ -9,7 +9,7 @@ import numpy as np
 from casacore import tables
 
 from facetflow.stages.core.formats.measurement_set.cells import tile_shape
-from facetflow.stages.core.formats.measurement_set.literal import literal_path
+from facetflow.stages.core.formats.measurement_set.opening.literal import literal_path
 from facetflow.stages.core.maths.correlations import CORRELATION_NAMES, feeds_of
 from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.simulate.arrays import Array, Rows

@@ -19,7 +19,9 @@ def run(
     solutions: tuple[SolutionOptions, ...],
     beam: BeamOptions,
     regions: Annotated[Path | None, "A DS9 file of the facets to write."] = None,
-    sky: Annotated[Path | None, "A sky model to be predicted; its sources off the image get facets too."] = None,
+    sky: Annotated[
+        list[Path] | None, "The files of a sky model to be predicted; its sources off the image get facets too."
+    ] = None,
 ) -> None:
     """Cut the image into facets, each tied to one direction."""
     from facetflow.stages.core.maths.geometry import ImageGrid

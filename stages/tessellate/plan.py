@@ -30,7 +30,7 @@ def plan_facets(
     options: FacetOptions,
     solutions: Sequence[SolutionOptions] = (),
     beam: BeamOptions | None = None,
-    sky: Path | None = None,
+    sky: Sequence[Path] | None = None,
 ) -> tuple[Facets, str]:
     """The facets, and their text for DS9. With a `sky` model, its sources off the image get facets too."""
     sets = _solved_directions(solutions, observations, grid.centre.frame)

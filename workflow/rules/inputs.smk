@@ -47,7 +47,7 @@ rule tessellate:
         regions=FILES.facet_regions,
         record=record_of(FILES.facets),
     params:
-        sky=lambda w: [f"--sky={plan(w).prediction.model}"] if RUN.predicts else [],
+        sky=lambda w: ["--sky", *plan(w).prediction.models] if RUN.predicts else [],
         settings=settings("tessellate"),
         limits=limits("tessellate"),
     log:

@@ -140,7 +140,7 @@ class DataOptions:
     time_range: tuple[datetime | float, datetime | float] | None = option(
         _range_of("[start, end]", _MOMENT),
         "all",
-        "UTC dates such as 2019-03-01T21:30:00, or times after each set's first dump, such as [10min, 2h].",
+        "UTC dates such as 2019-03-01T21:30:00, or times after each set's first integration, such as [10min, 2h].",
     )
     antennas: tuple[str, ...] | None = option(
         kinds.optional(_NAMES, "all"), "all", "Keep only baselines between these antennas: names, or patterns like CS*."

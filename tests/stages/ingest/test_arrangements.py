@@ -1,9 +1,11 @@
 """However a set arranges or labels its data, they give the same image, or the user is told."""
 
 import re
+import tarfile
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from casacore import tables
 
 from facetflow.stages.core.maths.geometry import Direction
@@ -142,3 +144,34 @@ def test_a_column_that_sisco_compressed_is_read(tmp_path):
     for flags in [], ["--data-exclude-antennas=ST003"]:
         (block,) = ingest(ms, tmp_path / "a.h5", "--data-column=PACKED", *flags).blocks
         np.testing.assert_allclose(block.values["I"][...], fringe(block.uvw[...], BAND, *SOURCE), atol=1e-5)
+
+
+def without_locks(ms):
+    for lock in ms.rglob("table.lock"):
+        lock.unlink()
+    return {path: path.read_bytes() for path in ms.rglob("table.*")}
+
+
+def test_rows_that_a_lost_lock_file_hides_are_recovered(tmp_path):
+    ms = make_ms(tmp_path / "a.ms", point_sources([(*SOURCE, 1)]), dumps=300)
+    for table, stale in (ms, 100), (ms / "ANTENNA", 0), (ms / "FIELD", 0):
+        description = bytearray((table / "table.dat").read_bytes())
+        description[21:25] = stale.to_bytes(4)
+        (table / "table.dat").write_bytes(description)
+    before = without_locks(ms)
+    (block,) = ingest(ms, tmp_path / "a.h5").blocks
+    assert block.rows.shape == (300 * 28,)
+    np.testing.assert_allclose(block.values["I"][...], fringe(block.uvw[...], BAND, *SOURCE), atol=1e-5)
+    assert re.search("without its table.lock", *log.record.warnings)
+    assert {path: path.read_bytes() for path in before} == before
+
+
+def test_a_real_set_without_lock_files_holds_what_its_uvfits_file_does(shared, tmp_path):
+    with tarfile.open(shared / "data/uvfits/vlba_3c84.ms.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    seen = ingest(tmp_path / "vlba_3c84.ms", tmp_path / "a.h5").observation
+    with fits.open(shared / "data/uvfits/vlba_3c84.uvfits") as original:
+        assert seen.antenna_names == tuple(
+            name.decode().strip() for name in np.asarray(original["AIPS AN"].data)["ANNAME"]
+        )
+        assert seen.windows[0].frequencies == pytest.approx([original[0].header["CRVAL4"]])

@@ -13,11 +13,13 @@ from typing import Any, Self
 import numpy as np
 from casacore import tables
 
-from facetflow.stages.core.formats.measurement_set.literal import literal_path
+from facetflow.stages.core.formats.measurement_set.opening.literal import literal_path
+from facetflow.stages.core.formats.measurement_set.opening.row_counts import hidden_row_count, with_row_count
 from facetflow.stages.core.maths.correlations import CORRELATION_NAMES
 from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.parsing.identify import FileKind, mistaken
 from facetflow.stages.core.parsing.quantities import parse_quantity
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 
 CHUNK_ROWS = 1 << 16
@@ -113,6 +115,12 @@ class MeasurementSet:
         self._open_tables.close()
 
     def _open(self, path: Path, write: bool = False) -> tables.table:
+        if rows := hidden_row_count(path):
+            lost = f"{self.path.absolute()} was copied without its table.lock files, which hold the counts of rows."
+            if write:
+                raise InputError(f"{lost} It can be imaged, but not written to. Copy it again, with those files.")
+            log.warn(f"{lost} They are recovered from its storage files; other programs may miss rows.")
+            path = self._open_tables.enter_context(with_row_count(path, rows))
         name = self._open_tables.enter_context(literal_path(path))
         table = tables.table(name, readonly=not write, ack=False, lockoptions="permanent" if write else "usernoread")
         return self._open_tables.enter_context(table)

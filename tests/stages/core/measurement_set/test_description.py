@@ -66,7 +66,6 @@ def set_three_channels(ms):
         (lambda ms: (ms / "table.dat").unlink(), "not a Measurement Set"),
         (lambda ms: (ms / "table.dat").write_text("nonsense"), "cannot be read"),
         (lambda ms: shutil.rmtree(ms / "FIELD"), "no FIELD table"),
-        (lambda ms: (ms / "ANTENNA" / "table.lock").unlink(), "without its table.lock"),
         (truncate_data, "damaged or incomplete"),
         (set_frame, "frame AZEL"),
         (set_moving, "moves with time"),

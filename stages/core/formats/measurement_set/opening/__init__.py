@@ -1,0 +1,1 @@
+"""What it takes to make casacore open a table as it really is."""
