@@ -11,18 +11,19 @@ READY := $(VENV)/.ready-$(subst $(comma),-,$(EXTRAS))
 unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint types install bench fuzz docs test-slurm clean
+.PHONY: demo test lint types install bench fuzz docs site test-slurm clean
 
 demo: $(READY)  ## Simulate a field and image it
-	test -f demo/config.yaml || facetflow simulate --preset demo --output demo
+	test -f demo/config.yaml || facetflow simulate --preset crowded --output demo
 	facetflow run config/config.yaml
 
-test: lint types  ## Lint, check types and run the tests
+test: lint types site  ## Lint, check types, build the manual and run the tests
 	OPENBLAS_NUM_THREADS=1 pytest -n auto --maxprocesses 8 --dist loadfile $(PYTEST_FLAGS)
 
 lint: $(READY)
 	ruff check .
 	ruff format --check .
+	snakemake --lint
 
 # mypy cannot follow the mapping of folders to packages, so it gets a tree of links in the installed layout.
 types: $(READY)
@@ -40,6 +41,9 @@ fuzz: $(READY)  ## Fuzz the text parsers for FUZZ_SECONDS
 
 docs: $(READY)  ## Write the generated pages and the JSON schema again
 	python -m facetflow.workflow.docgen.reference .
+
+site: $(READY)  ## Build the manual as a site in build/site. A broken link is an error
+	mkdocs build --config-file workflow/docgen/mkdocs.yml
 
 test-slurm: $(READY)  ## Run the demo through a one-node Slurm cluster (Debian, as root)
 	pip install --quiet "$$(python -c 'import tomllib; print(tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["slurm"][0])')"

@@ -1,10 +1,5 @@
 # snakemake --cores 32 [--configfile my.yaml]; with no config file, the demo.
-from facetflow.workflow.running.launch import run_for_snakefile
-
-RUN = run_for_snakefile(workflow, demo=Path(workflow.basedir, "config", "config.yaml"))
-
-
-include: "workflow/rules/imaging.smk"
+include: "workflow/Snakefile"
 
 
 workflow.default_target = "all"

@@ -1,6 +1,5 @@
 """Runs the commands of the README and the tutorial, as they are printed, and follows the manual's links."""
 
-import json
 import os
 import re
 import shutil
@@ -11,6 +10,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from support.crowded import Score
 from support.measurement_sets import get_column
 from support.runs import BIN, CHECKOUT
 
@@ -43,11 +43,9 @@ def test_the_readme(tmp_path, real_ms):
 
     assert "Results are in demo/results" in printed
     assert "pytest" in printed
-    truth = json.loads((tmp_path / "demo/truth.json").read_text())
-    x, y = np.array(truth["xy"], int)[np.argmax(truth["flux"])]
-    assert fits.getdata(tmp_path / "demo/results/images/restored.int.fits")[0, 0, y, x] == pytest.approx(
-        max(truth["flux"]), rel=0.05
-    )
+    score = Score.of(tmp_path / "demo", tmp_path / "demo/results/images/restored.int.fits")
+    assert score.noise_ratio < 1.1
+    assert np.abs(score.point_errors(100)).max() < 0.05
     assert 25 < fits.getdata(tmp_path / "results/images/restored.int.fits").max() < 32  # the core of 3C 273, in Jy
 
 

@@ -1,11 +1,13 @@
 """The stage executables, as the workflow sees them."""
 
 import inspect
+import json
 import os
 import shutil
 import sys
 import sysconfig
-from importlib import import_module
+from contextlib import suppress
+from importlib import import_module, metadata
 from pathlib import Path
 
 from facetflow.stages.core.stage import Limits, Stage
@@ -39,6 +41,15 @@ def put_executables_on_path() -> None:
         if Path(folder, "facetflow-ingest").exists():
             os.environ["PATH"] = f"{folder}{os.pathsep}{os.environ.get('PATH', os.defpath)}"
             return
+
+
+def name_source_for_conda() -> None:
+    """workflow/envs/stages.yaml installs facetflow from where this installation came from."""
+    with suppress(metadata.PackageNotFoundError, ValueError, KeyError):
+        origin = json.loads(metadata.distribution("facetflow").read_text("direct_url.json") or "")
+        if repository := origin.get("vcs_info"):
+            origin["url"] = f"{repository['vcs']}+{origin['url']}@{repository['commit_id']}"
+        os.environ.setdefault("FACETFLOW_SOURCE", origin["url"])
 
 
 def launcher() -> str:

@@ -22,10 +22,12 @@ from typing import Annotated, Any
 
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import is_required, walk
+from facetflow.stages.core.parsing.flags import Once
 from facetflow.stages.core.parsing.quantities import parse_quantity
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError, InternalError
 from facetflow.stages.core.runtime.files import write_text
+from facetflow.stages.core.runtime.lineage import Lineage
 from facetflow.stages.core.runtime.machine import memory_budget, peak_memory, usable_threads
 from facetflow.stages.core.version import VERSION
 
@@ -80,6 +82,7 @@ class Stage:
 
     def parser(self) -> argparse.ArgumentParser:
         parser = argparse.ArgumentParser(self.executable, description=inspect.getdoc(self.run), allow_abbrev=False)
+        parser.register("action", None, Once)
         for name, parameter in inspect.signature(self.run).parameters.items():
             if typing.get_origin(parameter.annotation) is Annotated:
                 _add_flag(parser, name, parameter)
@@ -92,6 +95,7 @@ class Stage:
             about = (entry.metadata["help"] + default).replace("%", "%%")
             settings.add_argument(_flag(key), dest=f"set:{key}", metavar="X", required=is_required(entry), help=about)
         parser.add_argument("--record", type=Path, help="JSON file for the warnings, time and memory of this run.")
+        parser.add_argument("--signature", help="The workflow's digest of this job's settings, kept in the record.")
         parser.add_argument("--version", action="version", version=f"facetflow {VERSION}")
         return parser
 
@@ -105,13 +109,21 @@ class Stage:
 
     def _execute(self, given: dict[str, Any]) -> None:
         start = time.perf_counter()
+        lineage = None
+        if given["record"] and given["signature"]:
+            values = [given[name] for name in given.keys() - {"record"}]
+            items = [item for value in values for item in (value if isinstance(value, list) else [value])]
+            lineage = Lineage([item for item in items if isinstance(item, Path)], given["record"], given["signature"])
         self.run(**self._arguments(given))
+        log.record.lineage = lineage.describe() if lineage else None
         usage = resource.getrusage(resource.RUSAGE_SELF)
         log.record.wall_s = round(time.perf_counter() - start, 3)
         log.record.cpu_s = round(usage.ru_utime + usage.ru_stime, 3)
         log.record.peak_memory_bytes = peak_memory()
         if given["record"]:
             write_text(given["record"], json.dumps(asdict(log.record), indent=1))
+        if lineage:
+            lineage.wait_for_clock()
 
     def _arguments(self, given: dict[str, Any]) -> dict[str, Any]:
         values = {key: _setting(key, entry, given[f"set:{key}"]) for key, entry in self.declared().items()}
@@ -176,6 +188,14 @@ def _size(text: str) -> int:
     return int(parse_quantity(text, "byte"))
 
 
+class _Extend(argparse.Action):
+    """A list's flag may be repeated. Its words replace the default, and then add to each other."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        setattr(namespace, self.dest, [*(() if earlier is self.default else earlier), *values])
+
+
 def _add_flag(parser: argparse.ArgumentParser, name: str, parameter: inspect.Parameter) -> None:
     kind, about = typing.get_args(parameter.annotation)
     required = parameter.default is inspect.Parameter.empty
@@ -186,6 +206,7 @@ def _add_flag(parser: argparse.ArgumentParser, name: str, parameter: inspect.Par
         details["action"] = "store_true"
     elif typing.get_origin(kind) in (list, Sequence):
         details |= {"type": typing.get_args(kind)[0], "nargs": "+" if required else "*", "required": required}
+        details |= {"action": _Extend}
     else:
         details |= {"type": kind, "required": required}
     parser.add_argument(_flag(name), **details)

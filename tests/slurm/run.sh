@@ -60,7 +60,7 @@ for _ in $(seq 60); do
 done
 sinfo || { tail slurmctld.log slurmd.log; exit 1; }
 
-facetflow simulate --preset demo --output demo
+facetflow simulate --preset crowded --output demo
 run=(facetflow run "$here/../../config/config.yaml" --set deconvolve.max_cycles=2 --set resources.shards=2)
 "${run[@]}" --set output=local
 

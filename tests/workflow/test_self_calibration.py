@@ -1,37 +1,22 @@
-"""A real loop with DP3: image, calibrate each direction against our source list, and image again."""
+"""The manual's example: a loop with DP3 that uses facetflow as a Snakemake module."""
 
 import json
-from dataclasses import replace
+import shutil
 
-import numpy as np
+from facetflow.stages.simulate.cli import main as simulate
+from support.dp3 import PROGRAM, needs_dp3
+from support.runs import CHECKOUT, command, execute
 
-from facetflow.stages.simulate.observe import simulate
-from facetflow.stages.simulate.presets import PRESETS
-from support.dp3 import dp3, needs_dp3
-from support.runs import facetflow, write_config
+SIMULATION = ["--preset", "tiny", "--antennas", "16", "--flat", "--output"]
 
 
 @needs_dp3
 def test_the_residual_falls_with_dp3s_solutions(tmp_path):
-    simulate(replace(PRESETS["tiny"], antennas=16, phase_rad=0.2, flat_spectra=True), tmp_path, 1, 1)
-    truth = json.loads((tmp_path / "truth.json").read_text())
-    directions = np.array(truth["direction"])
-    positions = [np.array(truth["radec_deg"])[directions == number].mean(0) for number in np.unique(directions)]
-    (tmp_path / "directions.txt").write_text(
-        "".join(f"d{k} {ra}deg {dec}deg\n" for k, (ra, dec) in enumerate(positions))
-    )
-    shared = {"ms": "obs.ms", "image": {"size": 128, "cell": "45arcsec", "bands": 1}}
+    shutil.copytree(CHECKOUT / "docs/examples/self-calibration", tmp_path, dirs_exist_ok=True)
+    assert simulate([*SIMULATION, tmp_path / "field"]) == 0
 
-    def image(name, **settings):
-        write_config(tmp_path / f"{name}.yaml", shared | {"output": name} | settings)
-        facetflow(tmp_path, "run", f"{name}.yaml")
-        summary = json.loads((tmp_path / name / "summary.json").read_text())
-        return summary["cycles"][summary["best_cycle"]]["rms"]
+    execute(command("snakemake", "--cores", 2, "--config", "rounds=1", f"dp3={PROGRAM}"), tmp_path)
 
-    cleaning = {"max_cycles": 1, "threshold": "0.15Jy", "scales": [0]}
-    before = image("first", facets={"directions": "directions.txt"}, deconvolve=cleaning)
-    solve = "sourcedb=first/sources.txt", "h5parm=solved.h5", "mode=scalar", "solint=4", "nchan=0"
-    dp3(tmp_path / "obs.ms", "steps=[ddecal]", *(f"ddecal.{word}" for word in solve))
-    after = image("second", solutions="solved.h5", deconvolve=cleaning | {"initial_model": "first/model.h5"})
-
-    assert after < before / 3
+    summaries = [json.loads((tmp_path / f"results/round{k}/summary.json").read_text()) for k in (0, 1)]
+    before, after = (summary["cycles"][summary["best_cycle"]]["rms"] for summary in summaries)
+    assert after < before / 2

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from facetflow.workflow.running.call import RunError
     from facetflow.workflow.running.call import run_config as run
 
-__all__ = ["InputError", "RunError", "__version__", "degrid", "grid", "open_product", "run"]
+    SNAKEFILE: str
+
+__all__ = ["SNAKEFILE", "InputError", "RunError", "__version__", "degrid", "grid", "open_product", "run"]
 
 # Every stage imports this package as it starts, so these are loaded only when asked for.
 _HOMES = {
@@ -28,6 +30,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "SNAKEFILE":
+        from importlib.resources import files
+
+        return str(files("facetflow.workflow") / "Snakefile")
     if name not in _HOMES:
         raise AttributeError(f"module 'facetflow' has no attribute {name!r}")
     module, attribute = _HOMES[name]

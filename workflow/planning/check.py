@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 from facetflow.stages.core.formats.measurement_set import Description, describe
 from facetflow.stages.core.formats.measurement_set.agreement import require_agreement
-from facetflow.stages.core.formats.measurement_set.fingerprint import unchanged
 from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.jones import BeamOptions
@@ -84,8 +83,7 @@ def _check(options: Options, prediction: Prediction | None, for_run: bool, probl
     if problems or prediction or not for_run:
         return found
     files = Layout(Path(options.output))
-    changed = [index for index in range(len(sets)) if not unchanged(files.fingerprint(index))]
-    return replace(found, changed_sets=changed, digests=digest_groups(inputs, files.work / "digests.json"))
+    return replace(found, digests=digest_groups(inputs, files.work / "digests.json"))
 
 
 def _check_output(output: Path, problems: Problems) -> None:

@@ -37,6 +37,11 @@ def step_after(previous: Verdict, options: Options) -> Step:
     return Step(previous.cycle + 1, sparsify_after(previous, options))
 
 
+def step_after_first(options: Options) -> Step:
+    """The second step as far as it is known before the first verdict, for drawing the graph of jobs."""
+    return Step(1, kind="assessment" if options.deconvolve.max_cycles == 1 else "verdict")
+
+
 def sparsify_after(previous: Verdict, options: Options) -> int:
     factors = () if previous.use_all_data else options.gridder.sparsify
     return factors[previous.cycle] if previous.cycle < len(factors) else 1

@@ -25,9 +25,10 @@ def plan_lines(stages: list[str], options: Options, found: Findings, machine: Ma
     floor, neediest = memory_floor(stages, options, found, machine)
     shards = count_shards(options, found, machine)
     threads = machine.threads(options)
+    columns = f"{' and '.join(found.columns)} of " if found.columns and "restore" in stages else ""
     rows = {
-        "Data": f"{counted(len(found.sets), 'Measurement Set')}, {found.antennas} antennas, {found.samples:,} samples, "
-        f"{counted(found.channels, 'channel')} from {found.lowest_frequency / 1e6:.6g} to "
+        "Data": f"{columns}{counted(len(found.sets), 'Measurement Set')}, {found.antennas} antennas, "
+        f"{found.samples:,} samples, {counted(found.channels, 'channel')} from {found.lowest_frequency / 1e6:.6g} to "
         f"{found.highest_frequency / 1e6:.6g} MHz",
         "Image": f"{width} x {height} pixels of {angle(cell)} ({angle(cell * max(width, height))} across), "
         f"Stokes {options.image.stokes}, {counted(found.bands, 'band')}, {counted(found.facets, 'facet')}",

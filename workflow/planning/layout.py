@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-RECORD_SUFFIX = ".record.json"
+from facetflow.stages.core.runtime.lineage import RECORD_SUFFIX, record_of
 
 
-def record_of(product: Path) -> Path:
-    """The JSON file that a stage writes beside its product, last of all."""
-    return product.with_suffix(RECORD_SUFFIX)
+def benchmark_of(product: Path) -> Path:
+    """Snakemake's own measurement of the job."""
+    return product.with_name(record_of(product).name.replace(RECORD_SUFFIX, ".benchmark.tsv"))
 
 
 def shard_names(count: int) -> list[str]:
@@ -100,6 +100,10 @@ class Layout:
         return self.work / f"restore{RECORD_SUFFIX}"
 
     @property
+    def report_record(self) -> Path:
+        return self.work / f"report{RECORD_SUFFIX}"
+
+    @property
     def prediction_record(self) -> Path:
         return self.work / f"column{RECORD_SUFFIX}"
 
@@ -120,4 +124,5 @@ class Layout:
         root, path = self.root.resolve(), path.resolve()
         if not path.is_relative_to(root) or path == root:
             return False
-        return path.relative_to(root).parts[0] in ("work", "images", "model.h5", "sources.txt", "facets.reg")
+        ours = ("work", "images", "model.h5", "sources.txt", "sources.app.txt", "facets.reg")
+        return path.relative_to(root).parts[0] in ours

@@ -23,8 +23,12 @@ class Plan:
     shards: int
     psf_shards: int
     grants: dict[str, Grant]  # by stage
-    stamps: dict[str, str]
+    signatures: dict[str, str]  # by stage; see reuse/signatures.py
     prediction: Prediction | None
+
+    @property
+    def stamps(self) -> dict[str, str]:
+        return self.signatures
 
     def write(self) -> None:
         """For the summary, which may be asked for at any later time."""
@@ -46,7 +50,9 @@ class Plan:
             "grants": {name: Grant(**grant) for name, grant in plain["grants"].items()},
             "prediction": plain["prediction"] and Prediction(**plain["prediction"]),
         }
-        return cls(**plain | typed)
+        stored = plain | typed
+        stored.setdefault("signatures", stored.pop("stamps", None))  # version 0.1 had files in their place
+        return cls(**stored)
 
 
 @dataclass(frozen=True)

@@ -1,41 +1,28 @@
-# From visibilities to PSFs and image cubes.
-from facetflow.workflow.planning.cycles import Step
-
-
-def part_flags(wildcards):
-    """Which shard of the work, on which part of the data."""
-    shard, _, shards = wildcards.shard.partition("of")
-    sparsify = wildcards.get("sparsify") or Step.of_residual(wildcards.residual).sparsify
-    return [f"--shard={shard}", f"--shards={shards}", f"--sparsify={sparsify}"]
-
-
-def each_shard(name):
-    return lambda w: [getattr(plan(w).files, name)(w.residual, shard) for shard in shard_names(plan(w).shards)]
-
-
-def all_psfs(plan, sparsify=1):
-    return [plan.files.psfs(sparsify, shard) for shard in shard_names(plan.psf_shards)]
+# From visibilities to point spread functions (PSFs) and image cubes.
 
 
 rule weigh:
     input:
         visibilities=each_set("visibilities"),
-        settings=stamp("weigh"),
+        trigger=trigger(FILES.weights),
     output:
         product=FILES.weights,
         record=record_of(FILES.weights),
     params:
         settings=settings("weigh"),
-        limits=limits("weigh"),
     log:
         FILES.log("weigh"),
+    benchmark:
+        benchmark_of(FILES.weights)
+    conda:
+        ENVIRONMENT
     threads: threads_for("weigh")
     resources:
         mem_mb=memory_for("weigh"),
         runtime=minutes_for("weigh"),
     shell:
         command(
-            "weigh",
+            "facetflow-weigh",
             "--visibilities {input.visibilities:q} --output {output.product:q}",
         )
 
@@ -44,25 +31,28 @@ rule build_psf:
     input:
         visibilities=each_set("visibilities"),
         jones=each_set("jones"),
-        weights=FILES.weights,
-        facets=FILES.facets,
-        settings=stamp("build-psf"),
+        weights=product(FILES.weights),
+        facets=product(FILES.facets),
+        trigger=trigger(FILES.psfs("{sparsify}", "{shard}")),
     output:
         product=FILES.psfs("{sparsify}", "{shard}"),
         record=record_of(FILES.psfs("{sparsify}", "{shard}")),
     params:
         part=part_flags,
         settings=settings("build-psf"),
-        limits=limits("build-psf"),
     log:
         FILES.log("build-psf-thin{sparsify}-{shard}"),
+    benchmark:
+        benchmark_of(FILES.psfs("{sparsify}", "{shard}"))
+    conda:
+        ENVIRONMENT
     threads: threads_for("build-psf")
     resources:
         mem_mb=memory_for("build-psf"),
         runtime=minutes_for("build-psf"),
     shell:
         command(
-            "build-psf",
+            "facetflow-build-psf",
             "--visibilities {input.visibilities:q} --jones {input.jones:q} --weights {input.weights:q} "
             "--facets {input.facets:q} {params.part} --output {output.product:q}",
         )
@@ -73,10 +63,10 @@ rule grid_facets:
     input:
         visibilities=each_set("visibilities"),
         jones=each_set("jones"),
-        weights=FILES.weights,
-        facets=FILES.facets,
+        weights=product(FILES.weights),
+        facets=product(FILES.facets),
         residuals=lambda w: [] if w.residual == "0" else each_shard("residuals")(w),
-        settings=stamp("grid-facets"),
+        trigger=trigger(FILES.facet_images("{residual}", "{shard}"), FILES.cube("{residual}")),
     output:
         product=FILES.facet_images("{residual}", "{shard}"),
         record=record_of(FILES.facet_images("{residual}", "{shard}")),
@@ -84,9 +74,12 @@ rule grid_facets:
         part=part_flags,
         residuals=lambda w, input: ["--residuals", *input.residuals] if input.residuals else [],
         settings=settings("grid-facets"),
-        limits=limits("grid-facets"),
     log:
         FILES.log("grid-facets-cycle{residual}-{shard}"),
+    benchmark:
+        benchmark_of(FILES.facet_images("{residual}", "{shard}"))
+    conda:
+        ENVIRONMENT
     threads: threads_for("grid-facets")
     priority: 1
     resources:
@@ -94,7 +87,7 @@ rule grid_facets:
         runtime=minutes_for("grid-facets"),
     shell:
         command(
-            "grid-facets",
+            "facetflow-grid-facets",
             "--visibilities {input.visibilities:q} --jones {input.jones:q} --weights {input.weights:q} "
             "--facets {input.facets:q} {params.residuals:q} {params.part} --output {output.product:q}",
         )
@@ -103,22 +96,25 @@ rule grid_facets:
 rule normalize:
     input:
         images=each_shard("facet_images"),
-        facets=FILES.facets,
-        settings=stamp("normalize"),
+        facets=product(FILES.facets),
+        trigger=trigger(FILES.cube("{residual}")),
     output:
         product=FILES.cube("{residual}"),
         record=record_of(FILES.cube("{residual}")),
     params:
         settings=settings("normalize"),
-        limits=limits("normalize"),
     log:
         FILES.log("normalize-cycle{residual}"),
+    benchmark:
+        benchmark_of(FILES.cube("{residual}"))
+    conda:
+        ENVIRONMENT
     threads: threads_for("normalize")
     resources:
         mem_mb=memory_for("normalize"),
         runtime=minutes_for("normalize"),
     shell:
         command(
-            "normalize",
+            "facetflow-normalize",
             "--facet-images {input.images:q} --facets {input.facets:q} --output {output.product:q}",
         )

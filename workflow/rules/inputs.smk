@@ -1,39 +1,29 @@
 # From the user's files to visibilities, facets and Jones terms.
 
 
-localrules:
-    tessellate,
-
-
-def set_flags(wildcards):
-    sets = plan(wildcards).found.sets
-    words = [f"--ms={sets[int(wildcards.ms)]}"]
-    if len(sets) > 1:
-        words.append(f"--centre-of={sets[0]}")
-    if RUN.predicts:
-        return [*words, "--coordinates-only"]
-    return [*words, f"--fingerprint={plan(wildcards).files.fingerprint(wildcards.ms)}"]
-
-
 rule ingest:
     input:
-        settings=stamp("ingest-{ms}"),
+        sets=measurement_sets,
+        trigger=trigger(FILES.visibilities("{ms}")),
     output:
         product=FILES.visibilities("{ms}"),
         record=record_of(FILES.visibilities("{ms}")),
     params:
         set=set_flags,
         settings=settings("ingest"),
-        limits=limits("ingest"),
     log:
         FILES.log("ingest-{ms}"),
+    benchmark:
+        benchmark_of(FILES.visibilities("{ms}"))
+    conda:
+        ENVIRONMENT
     threads: threads_for("ingest")
     resources:
         mem_mb=memory_for("ingest"),
         runtime=minutes_for("ingest"),
     shell:
         command(
-            "ingest",
+            "facetflow-ingest",
             "{params.set:q} --output {output.product:q}",
         )
 
@@ -41,24 +31,29 @@ rule ingest:
 rule tessellate:
     input:
         visibilities=each_set("visibilities"),
-        settings=stamp("tessellate"),
+        users=users("facets", "jones"),
+        trigger=trigger(FILES.facets),
     output:
         product=FILES.facets,
         regions=FILES.facet_regions,
         record=record_of(FILES.facets),
     params:
-        sky=lambda w: ["--sky", *plan(w).prediction.models] if RUN.predicts else [],
+        sky=lambda w: ["--sky", *plan(w).prediction.models] if PIPELINE.run.predicts else [],
         settings=settings("tessellate"),
-        limits=limits("tessellate"),
     log:
         FILES.log("tessellate"),
+    benchmark:
+        benchmark_of(FILES.facets)
+    conda:
+        ENVIRONMENT
+    localrule: True
     threads: threads_for("tessellate")
     resources:
         mem_mb=memory_for("tessellate"),
         runtime=minutes_for("tessellate"),
     shell:
         command(
-            "tessellate",
+            "facetflow-tessellate",
             "--visibilities {input.visibilities:q} {params.sky:q} "
             "--output {output.product:q} --regions {output.regions:q}",
         )
@@ -66,24 +61,28 @@ rule tessellate:
 
 rule compute_jones:
     input:
-        visibilities=FILES.visibilities("{ms}"),
-        facets=FILES.facets,
-        settings=stamp("compute-jones"),
+        visibilities=product(FILES.visibilities("{ms}")),
+        facets=product(FILES.facets),
+        users=users("jones"),
+        trigger=trigger(FILES.jones("{ms}")),
     output:
         product=FILES.jones("{ms}"),
         record=record_of(FILES.jones("{ms}")),
     params:
         settings=settings("compute-jones"),
-        limits=limits("compute-jones"),
     log:
         FILES.log("compute-jones-{ms}"),
+    benchmark:
+        benchmark_of(FILES.jones("{ms}"))
+    conda:
+        ENVIRONMENT
     threads: threads_for("compute-jones")
     resources:
         mem_mb=memory_for("compute-jones"),
         runtime=minutes_for("compute-jones"),
     shell:
         command(
-            "compute-jones",
+            "facetflow-compute-jones",
             "--visibilities {input.visibilities:q} --facets {input.facets:q} "
             "--index {wildcards.ms} --output {output.product:q}",
         )

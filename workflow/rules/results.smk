@@ -1,84 +1,98 @@
 # What a run delivers.
-import sys
 
 
-localrules:
-    regions,
-    report,
-
-
-def judged(wildcards):
-    """The last verdict, and the cube that it found best."""
-    if not (last := last_verdict(wildcards.get("field", ""))):
-        return {"verdict": [], "residual": []}
-    path, verdict = last
-    return {"verdict": [path], "residual": [plan(wildcards).files.cube(verdict.best_cycle)]}
-
-
-def model_flags(wildcards, input):
-    if not input.get("verdict"):
-        return []
-    model, mask = FILES.model_and_mask(Path(input.verdict[0]))
-    return [f"--residual={input.residual[0]}", f"--model={model}", f"--mask={mask}", f"--verdict={input.verdict[0]}"]
-
-
-# Which images it writes depends on the settings. Its record lists them, and stands for them here.
 rule restore:
     input:
         unpack(judged),
-        dirty=FILES.cube(0),
-        first=FILES.visibilities(0),
-        psfs=lambda w: all_psfs(plan(w)),
+        dirty=product(FILES.cube(0)),
+        first=product(FILES.visibilities(0)),
+        psfs=lambda w: products(w, all_psfs(plan(w))),
         jones=each_set("jones"),
-        facets=FILES.facets,
-        settings=stamp("restore"),
+        facets=product(FILES.facets),
+        weights=product(FILES.weights),
+        trigger=trigger(FILES.restore_record),
     output:
+        results=shared_results(),
         record=FILES.restore_record,
     params:
         model=model_flags,
         folder=lambda w: plan(w).files.root,
         settings=settings("restore"),
-        limits=limits("restore"),
     log:
         FILES.log("restore"),
+    benchmark:
+        benchmark_of(FILES.restore_record)
+    conda:
+        ENVIRONMENT
     threads: threads_for("restore")
     resources:
         mem_mb=memory_for("restore"),
         runtime=minutes_for("restore"),
     shell:
         command(
-            "restore",
+            "facetflow-restore",
             "--dirty {input.dirty:q} {params.model:q} --psfs {input.psfs:q} --facets {input.facets:q} "
-            "--jones {input.jones:q} --visibilities {input.first:q} --output {params.folder:q}",
+            "--jones {input.jones:q} --visibilities {input.first:q} --weights {input.weights:q} --output {params.folder:q}",
         )
+
+
+# Restore has written these too, but which of them exist is known only afterwards. This makes them valid targets.
+rule further_result:
+    input:
+        product(FILES.restore_record),
+    output:
+        update(str(FILES.root / "{result}")),
+    wildcard_constraints:
+        result=further_results(),
+    log:
+        FILES.log("further/{result}"),
+    conda:
+        ENVIRONMENT
+    localrule: True
+    resources:
+        mem_mb=0,
+    shell:
+        "ls {output:q} > {log:q}"
 
 
 rule regions:
     input:
-        FILES.facet_regions,
+        made=facet_regions,
+        trigger=trigger_unless(lambda w, ledger: ledger.regions_are_current),
     output:
-        FILES.regions,
+        report(str(FILES.regions), category="Results"),
+    log:
+        FILES.log("regions"),
+    conda:
+        ENVIRONMENT
+    localrule: True
     resources:
         mem_mb=0,
     shell:
-        "cp {input:q} {input:q}.partial && mv {input:q}.partial {output:q}"
+        "(cp {input.made:q} {input.made:q}.partial && mv {input.made:q}.partial {output:q}) 2> {log:q}"
 
 
 rule report:
     input:
-        restored=FILES.restore_record,
-        settings=stamp("report"),
+        restored=product(FILES.restore_record),
+        trigger=trigger(FILES.report_record),
     output:
-        summary=FILES.summary,
-        page=FILES.report,
+        summary=report(str(FILES.summary), category="Results"),
+        page=report(str(FILES.report), category="Results"),
+        record=FILES.report_record,
     params:
-        python=lambda w: sys.executable,
+        python=own_job,
         folder=lambda w: plan(w).files.root,
+        settings=settings("report"),
     log:
         FILES.log("report"),
+    benchmark:
+        benchmark_of(FILES.report_record)
+    conda:
+        ENVIRONMENT
+    localrule: True
     threads: threads_for("report")
     resources:
         mem_mb=memory_for("report"),
     shell:
-        LAUNCHER + " {params.python:q} -P -m facetflow.workflow report {params.folder:q} --finished --threads {threads}"
-        " > {log:q} 2>&1"
+        command("{params.python:q} report", "--output {params.folder:q} --restored {input.restored:q}")

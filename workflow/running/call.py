@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from facetflow.stages.restore.public import COMMAND_VARIABLE
 from facetflow.workflow.settings.config import read_config
 from facetflow.workflow.settings.fields import parse_fields
 
@@ -36,8 +37,9 @@ def run_config(
         file.flush()
         command = [sys.executable, "-P", "-m", "facetflow.workflow", "run", file.name, f"--cores={cores or 'all'}"]
         command += [*(f"--set={override}" for override in overrides), *snakemake_options]
+        environment = os.environ | {COMMAND_VARIABLE: "facetflow.run, from Python"}
         with subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, errors="replace"
+            command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, errors="replace"
         ) as process:
             lines = []
             try:

@@ -12,6 +12,7 @@ from facetflow.workflow.planning.layout import Layout
 
 def hold_lock(files: Layout) -> None:
     """Lock the work folder for as long as this process lives."""
+    files.root.resolve().mkdir(parents=True, exist_ok=True)  # the root may be a link
     files.work.mkdir(parents=True, exist_ok=True)
     descriptor = os.open(files.work / "lock", os.O_RDWR | os.O_CREAT, 0o666)
     try:

@@ -17,13 +17,14 @@ import psutil
 
 from facetflow.stages.core.products.verdict import Verdict
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.workflow.planning.cycles import Step
+from facetflow.workflow.planning.cycles import Step, walk_on_disk
 from facetflow.workflow.planning.describe import counted, duration, free_disk, refusal_text
 from facetflow.workflow.planning.layout import RECORD_SUFFIX
-from facetflow.workflow.planning.plan import Run
+from facetflow.workflow.planning.plan import Plan, Run
 from facetflow.workflow.running.progress import Job, open_display, read_tail
 
 _SNAKEMAKE = logging.getLogger("snakemake.logging")
+_MINOR_RULES = ("regions", "further_result", "check", "demo_data")  # no stages; their messages are Snakemake's to show
 _NEARLY_FULL = 20_000_000  # bytes
 _GRACE = 3  # seconds that a stage has to remove its partial files
 
@@ -39,7 +40,7 @@ class Events:
         facts = vars(record)
         event = str(getattr(facts.get("event"), "value", ""))
         job = None
-        if event == "job_info" and facts["log"]:
+        if event == "job_info" and facts["log"] and facts["rule_name"] not in _MINOR_RULES:
             job = self.running[facts["jobid"]] = _job(facts)
         elif event == "job_finished":
             job = self.running.pop(facts["job_id"], None)
@@ -188,11 +189,26 @@ def result_lines(run: Run, failed: set[str], targets: list[str]) -> list[str]:
         elif targets:
             lines.append(f"The products ({', '.join(targets)}) are in {output}")
         elif plan.files.report.exists():
-            image = "restored.app.fits" if plan.options.deconvolve.max_cycles else "dirty.app.fits"
+            lines += [f"{name}: {line}" if name else line for line in _noise_lines(plan)]
+            image = "restored.int.fits" if plan.options.deconvolve.max_cycles else "dirty.int.fits"
             lines.append(
                 f"Results are in {output}: start with {output / 'report.html'} and {output / 'images' / image}"
             )
     return lines
+
+
+def _noise_lines(plan: Plan) -> list[str]:
+    """How close the restored cycle came to what the data allow."""
+    verdict = next((verdict for _, verdict in reversed(walk_on_disk(plan.files, plan.options))), None)
+    if not verdict:
+        return []
+    best = verdict.best
+    line = f"The noise is {best.noise:.3g} Jy/beam"
+    if best.thermal_noise:
+        line += f", {best.noise / best.thermal_noise:.2f} times the thermal noise of {best.thermal_noise:.3g} Jy/beam"
+    if best.chi_squared:
+        line += f"; the reduced chi-squared is {best.chi_squared:.3f}"
+    return [f"{line}."]
 
 
 def failure_lines(run: Run, events: Events) -> list[str]:

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from facetflow.stages.core.runtime.errors import InputError
+from facetflow.workflow.entry.pipeline import Pipeline, hand_to_snakefile
 from facetflow.workflow.planning.findings import Prediction
-from facetflow.workflow.running.launch import machine_for, prepare_run, start_checks
+from facetflow.workflow.running.launch import machine_for, plan_run, start_checks
 from facetflow.workflow.settings.fields import Fields
 
 _HERE = Path(__file__).parents[1]
@@ -17,6 +18,7 @@ _HERE = Path(__file__).parents[1]
 _QUESTIONS = (
     *("dryrun", "touch", "dag", "rulegraph", "filegraph", "d3dag", "summary", "detailed_summary", "lint", "report"),
     *("list_rules", "list_target_rules", "list_changes", "list_untracked", "unlock", "delete_all_output"),
+    *("list_input_changes", "list_params_changes", "delete_temp_output", "print_compilation", "containerize"),
 )
 
 
@@ -39,7 +41,8 @@ def run_workflow(fields: Fields, prediction: Prediction | None, cores: int | Non
         arguments.cores, arguments.jobs = machine.cores, None
         arguments.max_jobs_per_timespan = None  # its timer would keep the process alive for another second
     only_asks = any(getattr(arguments, name, None) for name in _QUESTIONS)
-    run = prepare_run(fields, checks.result(), prediction, machine, only_asks)
+    run = plan_run(fields, checks.result(), prediction, machine)
+    hand_to_snakefile(Pipeline(run, claim=not only_asks))
     if only_asks:
         return int(not args_to_api(arguments, parser))
     with Monitor(run, chatter=arguments.verbose or arguments.printshellcmds) as monitor:
@@ -54,7 +57,7 @@ def _snakemake_arguments(cores: int | None, words: Sequence[str], many_fields: b
     from snakemake.cli import parse_args
     from snakemake_interface_common.exceptions import WorkflowError
 
-    ours = ["--snakefile", str(_HERE / "rules" / "installed.smk"), "--workflow-profile", str(_HERE / "profiles/local")]
+    ours = ["--snakefile", str(_HERE / "Snakefile"), "--workflow-profile", str(_HERE / "profiles/local")]
     ours += [f"--cores={cores}"] * bool(cores) + ["--keep-going"] * many_fields
     said = StringIO()  # which profiles it uses, or its usage of several pages and then the error
     try:

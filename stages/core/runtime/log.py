@@ -20,6 +20,7 @@ class Record:
     wall_s: float = 0.0
     cpu_s: float = 0.0
     peak_memory_bytes: int = 0
+    lineage: dict[str, Any] | None = None  # see lineage.py
 
 
 record = Record()

@@ -1,8 +1,7 @@
 # How Snakemake treats this workflow, wherever its jobs run. It is always loaded.
 
-# Settings are input files and products are renamed when whole, so file times alone tell what is stale.
+# facetflow judges earlier work by its records, and tells Snakemake through file times.
 rerun-triggers: [mtime]
-drop-metadata: true
 max-checksum-file-size: 0
 ignore-incomplete: true
 # facetflow locks the output folder itself, in a way that ends with the process.

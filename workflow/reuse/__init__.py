@@ -1,0 +1,1 @@
+"""Which finished work a run can build on. It is judged by contents, never by file times or places."""
