@@ -48,7 +48,7 @@ def _antennas(hits: Sequence[Hits], names: Sequence[str], used: int) -> str:
     pairs, counts = np.concatenate([hit.baselines for hit in hits]), np.concatenate([hit.by_baseline for hit in hits])
     if len(ends := np.unique(pairs)) == 2:
         return f"baseline {names[ends[0]]}-{names[ends[1]]}"
-    total, chosen = counts.sum(), []
+    total, chosen = counts.sum(), list[str]()
     while len(chosen) < min(_MOST_NAMED, used // 3):
         worst = int(np.bincount(pairs.ravel(), np.repeat(counts, 2)).argmax())
         chosen.append(names[worst])

@@ -60,7 +60,7 @@ def read_fits_model(paths: Sequence[Path]) -> Components:
     radec = np.radians(np.stack(first.sky.all_pix2world(x, y, 0), -1))
     if not np.isfinite(radec).all():
         raise InputError(f"{name} has flux in pixels that are off the sky. Check its cell and reference pixel.")
-    filled = flux.any((0, 1))
+    filled = np.asarray(flux.any((0, 1)))
     if filled.any() and not filled.all():
         where = ", ".join(f"{frequency / 1e6:.6g} MHz" for frequency in frequencies[~filled][:8])
         advice = "No flux is predicted for the channels nearest to them. If they hold data, make the model again."

@@ -26,7 +26,7 @@ def sky_files(names: Path | Sequence[Path]) -> list[Path]:
     paths: dict[Path, Path] = {}
     for name in [names] if isinstance(names, Path | str) else names:
         matches = [] if os.path.lexists(name) else sorted(glob.glob(str(name)))  # noqa: PTH207 (it may be absolute)
-        for path in map(Path, matches or [name]):
+        for path in map(Path, matches or [str(name)]):
             paths.setdefault(path.resolve(), path)
     means = {
         path.with_name(_BAND_IN_NAME.sub("MFS", path.name))
