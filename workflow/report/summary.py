@@ -1,7 +1,6 @@
 """summary.json: what a run was asked, what it found and what it cost, gathered from the records of its jobs."""
 
 import json
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict
@@ -16,19 +15,6 @@ from facetflow.workflow.planning.cycles import Step, walk_on_disk
 from facetflow.workflow.planning.layout import Layout, record_of, shard_names
 from facetflow.workflow.planning.plan import Plan
 from facetflow.workflow.report.totals import data_figures, distinct_statistics, largest_errors, noise_figures
-
-_BUILDS_ON = {
-    "ingest": (),
-    "weigh": ("ingest",),
-    "tessellate": ("ingest",),
-    "compute-jones": ("tessellate",),
-    "build-psf": ("weigh", "compute-jones"),
-    "degrid-predict": ("deconvolve",),
-    "grid-facets": ("weigh", "compute-jones", "degrid-predict"),
-    "normalize": ("grid-facets",),
-    "deconvolve": ("normalize", "build-psf"),
-    "restore": ("normalize", "build-psf", "deconvolve"),
-}
 
 
 def write_summary(output: Path, finished: bool = False) -> None:
@@ -83,38 +69,24 @@ def summarize(plan: Plan, finished: bool) -> dict[str, Any]:
 
 
 def _records(plan: Plan, steps: list[Step]) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """Those of this run's jobs that have ended. One left by an earlier run is older than something it builds on."""
-    newest: dict[str, int] = defaultdict(int)
-    for stamp, path in dict.fromkeys(_expected_records(plan, steps)):
-        stage = stamp.rstrip("-0123456789")
-        settings = plan.files.settings / Path(plan.stamps[stamp]).name
-        ready = max([_modified(settings), *(newest[earlier] for earlier in _BUILDS_ON[stage])])
-        newest[stage] = max(newest[stage], ready, _modified(path))
-        if _modified(path) >= ready:
-            with suppress(OSError, ValueError):
-                yield path, json.loads(path.read_text())
+    """Those of the jobs that have ended. A run deletes the records of outdated jobs before it starts."""
+    for path in dict.fromkeys(_expected_records(plan, steps)):
+        with suppress(OSError, ValueError):
+            yield path, json.loads(path.read_text())
 
 
-def _modified(path: Path) -> int:
-    try:
-        return path.stat().st_mtime_ns
-    except FileNotFoundError:
-        return 0
-
-
-def _expected_records(plan: Plan, steps: list[Step]) -> Iterator[tuple[str, Path]]:
-    """Each with its stamp's name, in the order in which they are made."""
+def _expected_records(plan: Plan, steps: list[Step]) -> Iterator[Path]:
+    """In the order in which they are made."""
     files, sets = plan.files, range(len(plan.found.sets))
-    yield from ((f"ingest-{index}", record_of(files.visibilities(index))) for index in sets)
-    yield from (("weigh", record_of(files.weights)), ("tessellate", record_of(files.facets)))
-    yield from (("compute-jones", record_of(files.jones(index))) for index in sets)
+    yield from (record_of(files.visibilities(index)) for index in sets)
+    yield from (record_of(files.weights), record_of(files.facets))
+    yield from (record_of(files.jones(index)) for index in sets)
     for step in steps or [Step(0)]:
-        for shard in shard_names(plan.psf_shards):
-            yield "build-psf", record_of(files.psfs(step.sparsify, shard))
-        for stage, sharded in (("degrid-predict", files.residuals), ("grid-facets", files.facet_images)):
+        yield from (record_of(files.psfs(step.sparsify, shard)) for shard in shard_names(plan.psf_shards))
+        for sharded in (files.residuals, files.facet_images):
             pattern = record_of(sharded(step.residual, "*"))
-            yield from ((stage, path) for path in sorted(pattern.parent.glob(pattern.name)))
-        yield "normalize", record_of(files.cube(step.residual))
+            yield from sorted(pattern.parent.glob(pattern.name))
+        yield record_of(files.cube(step.residual))
         if steps:
-            yield "deconvolve", record_of(step.verdict(files))
-    yield "restore", files.restore_record
+            yield record_of(step.verdict(files))
+    yield files.restore_record
