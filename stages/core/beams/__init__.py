@@ -25,8 +25,10 @@ def open_beam(options: BeamOptions, observation: Observation) -> Beam | None:
         raise InputError("beam.files is given, but beam.model is none. Add `model: fits`, or remove the files.")
     if options == BeamOptions() or not len(observation.times):
         return None
+    own = () if options.model == "none" else _model(options.model).KEYS
     for other in _MODELS.keys() - {options.model}:
-        if idle := [key for key in _model(other).KEYS if getattr(options, key) != getattr(BeamOptions(), key)]:
+        keys = [key for key in _model(other).KEYS if key not in own]
+        if idle := [key for key in keys if getattr(options, key) != getattr(BeamOptions(), key)]:
             log.warn(f"beam.{', beam.'.join(idle)}: ignored, as beam.model is {options.model} and not {other}.")
     return None if options.model == "none" else _model(options.model)(options, observation)
 

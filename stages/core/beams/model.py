@@ -16,7 +16,7 @@ class Beam(ABC):
     Antennas with the same response share a pattern. Directions are J2000 unit vectors.
     """
 
-    KEYS: ClassVar[tuple[str, ...]]  # the options that only this model reads
+    KEYS: ClassVar[tuple[str, ...]]  # the options that this model reads, beside those that serve all
     # The mean beam is sampled at so many points per half-power width, at so many times, and this far apart in log(nu).
     MEAN_SAMPLING: ClassVar[tuple[int, int, float]] = 16, 32, 0.02
 
