@@ -10,6 +10,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from facetflow.stages.core.parsing.identify import FileKind, mistaken
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 
 _FRAMES = {"FK5": ("J2000", 2000), "FK4": ("B1950", 1950), "FK4-NO-E": ("B1950", 1950), "ICRS": ("ICRS", None)}
@@ -22,10 +24,14 @@ def open_image(path: Path, wanted: str) -> Iterator[tuple[Any, np.ndarray]]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # astropy remarks on each old-fashioned card that it mends
             with fits.open(path) as file:
-                image = next((hdu for hdu in file if hdu.is_image and hdu.header.get("NAXIS", 0) >= 2), None)
-                if image is None:
-                    raise InputError(f"{path} holds no image. Give {wanted}.")
-                yield image.header, image.data
+                images = [hdu for hdu in file if hdu.is_image and hdu.header.get("NAXIS1") and hdu.header["NAXIS"] >= 2]
+                if not images:
+                    raise InputError(
+                        mistaken(path, wanted, FileKind.FITS_IMAGE) or f"{path} holds no image. Give {wanted}."
+                    )
+                if len(images) > 1:
+                    log.warn(f"{path} holds {len(images)} images, and only the first is read.")
+                yield images[0].header, images[0].data
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Give the path of {wanted}.") from None
     except (OSError, EOFError, ValueError, TypeError, KeyError, fits.VerifyError) as error:

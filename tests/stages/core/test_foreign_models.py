@@ -134,6 +134,12 @@ def test_a_picture_of_a_model_and_an_empty_one_are_told(tmp_path, pixels, cards,
     assert re.search(words, *log.record.warnings)
 
 
+def test_a_second_image_in_the_file_is_told(tmp_path):
+    fits.append(write(tmp_path / "a.fits", blob(0)), blob(3))
+    np.testing.assert_allclose(total(read_sky(tmp_path / "a.fits", CENTRE)), 1)
+    assert re.search("only the first", *log.record.warnings)
+
+
 def read_rows(folder, columns, *rows):
     lines = [f"s{number}, {row}" for number, row in enumerate(rows)]
     (folder / "sky.txt").write_text("\n".join([f"Format = Name, Type, Ra, Dec, I, {columns}", *lines, ""]))
