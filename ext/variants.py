@@ -3,7 +3,10 @@
 import functools
 import importlib
 import os
-from types import ModuleType
+from typing import TYPE_CHECKING, cast
+
+if TYPE_CHECKING:
+    from facetflow.ext.gridder_baseline import Kernels
 
 VARIABLE = "FACETFLOW_CPU"
 
@@ -13,7 +16,7 @@ def available() -> list[str]:
     return list(_build("baseline").instruction_sets())
 
 
-def kernels() -> ModuleType:
+def kernels() -> "Kernels":
     """The fastest variant, or the one named in FACETFLOW_CPU. Raises ValueError if this CPU lacks that one."""
     return _chosen(os.environ.get(VARIABLE, ""))
 
@@ -24,11 +27,11 @@ def chosen_name() -> str:
 
 
 @functools.cache
-def _chosen(name: str) -> ModuleType:
+def _chosen(name: str) -> "Kernels":
     if name and name not in available():
         raise ValueError(f"{VARIABLE} is {name!r}, but this CPU runs only {', '.join(available())}. Unset it.")
     return _build(name or available()[-1])
 
 
-def _build(name: str) -> ModuleType:
-    return importlib.import_module(f"facetflow.ext.gridder_{name}")
+def _build(name: str) -> "Kernels":
+    return cast("Kernels", importlib.import_module(f"facetflow.ext.gridder_{name}"))

@@ -22,6 +22,7 @@ typedef struct { vf re, im; } cvf;
 INLINE vf splat(float x) { return (vf){x, x, x, x, x, x, x, x}; }
 INLINE vf halves(float a, float b) { return (vf){a, a, a, a, b, b, b, b}; }
 INLINE vf repeat4(float a, float b, float c, float d) { return (vf){a, b, c, d, a, b, c, d}; }
+INLINE vf alternate_pairs(float a, float b) { return SHUFFLE(splat(a), splat(b), 0, 1, 10, 11, 4, 5, 14, 15); }
 INLINE float lane(vf v, int i) { return v[i]; }
 
 typedef float unaligned_vf __attribute__((vector_size(32), aligned(4), may_alias));
@@ -45,6 +46,14 @@ INLINE void prefetch(const float *p, int count) {
 INLINE vf where(vi mask, vf yes, vf no) { return (vf)((mask & (vi)yes) | (~mask & (vi)no)); }
 INLINE vf larger(vf a, vf b) { return where(a > b, a, b); }
 INLINE vf one_if_positive(vf a) { return where(a > 0, splat(1), splat(0)); }
+INLINE int all_at_most(vf a, vf b) {
+#if defined(__AVX2__)
+    return _mm256_movemask_ps((__m256)(a <= b)) == 255;
+#else
+    vi holds = a <= b;
+    return holds[0] & holds[1] & holds[2] & holds[3] & holds[4] & holds[5] & holds[6] & holds[7];
+#endif
+}
 INLINE float total(vf v) { return ((v[0] + v[4]) + (v[1] + v[5])) + ((v[2] + v[6]) + (v[3] + v[7])); }
 
 INLINE cvf complex_of(vf re, vf im) { return (cvf){re, im}; }

@@ -1,4 +1,8 @@
 # Samples to nodes, for eight tiles at a time, one in each lane.
+#
+#     node (j, k) = sum over rows r and channels c of a_j(t_r) a_k(nu_c) w M^H V exp(-2 pi i b . s nu_c / c)
+#
+# a are the interpolation weights in time and in frequency, and s is the tile's centre.
 
 cdef inline cvf broadcast(const float *value) noexcept nogil:
     return complex_of(splat(value[0]), splat(value[1]))
@@ -156,9 +160,10 @@ cdef inline void rotate(float data[4][2 * MAX_CHANNELS], int terms, const cvf *c
 def average_data(Nodes nodes, chunk, values, float scale, table, int pauli, centres, float[:, ::1] out):
     """Node values of w M^H V exp(-2 pi i b . s nu / c), into `out`: (tile, node) complex64 seen as floats."""
     cdef int terms = len(values), term, c
-    cdef _Averager averager = _Averager(nodes, chunk, table, pauli, terms, centres)
+    cdef _Averager averager = _Averager(nodes, chunk, table, pauli, terms, centres, out)
     cdef _Mueller mueller = averager.mueller
-    cdef _Rows data = _Rows(values)
+    cdef _Rows data = _Rows(values, nodes.n_rows, averager.channels, False)
+    require_rows(chunk.weight, nodes.n_rows, averager.channels, np.float32)
     cdef const float[:, :] weight = chunk.weight
     cdef int channels = averager.channels, runs = (channels + RUN - 1) // RUN
     cdef int cell[MAX_CHANNELS]
@@ -189,7 +194,8 @@ def average_data(Nodes nodes, chunk, values, float scale, table, int pauli, cent
                     source = data.row(term, row)
                     prefetch(data.row(term, row + AHEAD), 2 * channels)
                     for c in range(0, channels - 3, 4):
-                        store(&weighted[term][2 * c], splat(scale) * load_doubled(row_weight + c) * load(source + 2 * c))
+                        store(&weighted[term][2 * c],
+                              splat(scale) * load_doubled(row_weight + c) * load(source + 2 * c))
                     for c in range(channels - channels % 4, channels):
                         weighted[term][2 * c] = scale * row_weight[c] * source[2 * c]
                         weighted[term][2 * c + 1] = scale * row_weight[c] * source[2 * c + 1]
@@ -237,7 +243,8 @@ cdef inline void time_first(_Averager averager, Py_ssize_t span, const float *we
 
 def average_weights(Nodes nodes, chunk, float scale, table, int terms, float[:, ::1] out):
     """Node values of w |M|^2, which is what a source at a tile's centre gives: its PSF."""
-    cdef _Averager averager = _Averager(nodes, chunk, table, 0, terms, np.zeros((3, LANES)))
+    cdef _Averager averager = _Averager(nodes, chunk, table, 0, terms, np.zeros((3, LANES)), out)
+    require_rows(chunk.weight, nodes.n_rows, averager.channels, np.float32)
     cdef _Mueller mueller = averager.mueller
     cdef const float[:, :] weight = chunk.weight
     cdef const float *row_weight

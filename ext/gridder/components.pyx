@@ -1,4 +1,9 @@
-# A few components summed directly at the nodes, eight at a time, which spares a tile its grid.
+# A few components summed directly at the nodes, which spares a patch its grid. A lane is one of eight components.
+#
+#     V = sum of S exp(2 pi i k b . s) exp(-k^2 ((a_1 . b)^2 + (a_2 . b)^2)) sinc(k db . s') sinc(dk b . s')
+#
+# for the baseline b, its change db in an interval, k = nu / c, a channel's width dk, and the offsets of a component
+# from the patch's centre, s, and from the data's phase centre, s'.
 
 cdef struct Eight:
     double delay[LANES]
@@ -11,8 +16,8 @@ cdef inline double dot_lane(const double *a, const double *lanes, int i) noexcep
     return a[0] * lanes[i] + a[1] * lanes[LANES + i] + a[2] * lanes[2 * LANES + i]
 
 
-def sum_components(Nodes nodes, const double[:, :, ::1] offsets, const float[:, ::1] spectra, shapes, smearing,
-                   const double[::1] origin, float[::1] values):
+def sum_components(Nodes nodes not None, const double[:, :, ::1] offsets not None, const float[:, ::1] spectra not None,
+                   shapes, smearing, const double[::1] origin not None, float[::1] values not None):
     """Adds the components' visibilities, relative to the tile's centre, to `values`.
 
     offsets: (group, 3, lane) from the tile's centre. spectra: (frequency node, component), padded to whole groups.
@@ -24,7 +29,7 @@ def sum_components(Nodes nodes, const double[:, :, ::1] offsets, const float[:, 
     cdef const double[::1] spin = smearing.spin if smeared else origin
     cdef cvf sums[MAX_CHANNELS + 4]
     cdef float totals[2 * MAX_CHANNELS + LANES]
-    cdef double sweep[3]
+    cdef double drift[3]
     cdef Eight eight
     cdef double major, minor
     cdef const double *uvw
@@ -34,6 +39,12 @@ def sum_components(Nodes nodes, const double[:, :, ::1] offsets, const float[:, 
     cdef Py_ssize_t span, group
     cdef int j, k, i, size, frequency
     cdef unsigned state
+    require(offsets.shape[1] == 3 and offsets.shape[2] == axes.shape[2] == LANES and axes.shape[0] == offsets.shape[0]
+            and axes.shape[1] == (6 if gaussian else 3), "offsets and shapes in whole groups of LANES")
+    require(spectra.shape[0] == nodes.wavenumbers.shape[0] and spectra.shape[1] == LANES * offsets.shape[0],
+            "each component's flux at each frequency node")
+    require(origin.shape[0] == spin.shape[0] == 3, "an origin and a spin of three numbers each")
+    require(values.shape[0] == 2 * nodes.count, "a value for each node")
     with nogil:
         state = flush_denormals()
         for span in range(nodes.n_spans):
@@ -46,9 +57,9 @@ def sum_components(Nodes nodes, const double[:, :, ::1] offsets, const float[:, 
                     for i in range(LANES):
                         eight.delay[i] = dot_lane(uvw, s, i)
                     if smeared:
-                        sweep_of(uvw, &spin[0], nodes.interval[span], sweep)
+                        baseline_drift(uvw, &spin[0], nodes.interval[span], drift)
                         for i in range(LANES):
-                            eight.along_time[i] = (dot(sweep, &origin[0]) + dot_lane(sweep, s, i)) / 2
+                            eight.along_time[i] = (dot(drift, &origin[0]) + dot_lane(drift, s, i)) / 2
                             eight.along_channel[i] = (dot(uvw, &origin[0]) + eight.delay[i]) / 2
                     if gaussian:
                         s = &axes[group, 0, 0]
@@ -61,7 +72,8 @@ def sum_components(Nodes nodes, const double[:, :, ::1] offsets, const float[:, 
                             wavenumber = splat(nodes.wavenumbers[frequency + k])
                             amplitude = amplitude * decay(load(eight.extent) * wavenumber * wavenumber)
                         if smeared:
-                            amplitude = (amplitude * sinc(load(eight.along_time) * splat(nodes.wavenumbers[frequency + k]))
+                            wavenumber = splat(nodes.wavenumbers[frequency + k])
+                            amplitude = (amplitude * sinc(load(eight.along_time) * wavenumber)
                                          * sinc(load(eight.along_channel) * splat(nodes.widths[frequency + k])))
                         sums[k] = add(sums[k], scaled(phasor_of_doubles(eight.delay, nodes.wavenumbers[frequency + k]),
                                                       amplitude))

@@ -1,4 +1,4 @@
-# Nodes to samples: the adjoint of averaging.
+# Nodes to samples: the adjoint of averaging. A lane is one patch of the group, until they are summed.
 
 cdef inline void interpolate_four(const cvf *values, Py_ssize_t stride, const float *weights, int across, int along,
                                   int n, cvf *out) noexcept nogil:
@@ -32,9 +32,9 @@ cdef inline void unrotate(const cvf *samples, const cvf *gains, const int *cell,
 def add_prediction(Nodes nodes, chunk, targets, float sign, table, int pauli, centres, const float[:, ::1] node_values):
     """Adds sign M exp(+2 pi i b . s nu / c) times the interpolated `node_values`, over all tiles, to `targets`."""
     cdef int terms = len(targets), term, c, k, tile, n, first_node, piece, per_piece
-    cdef _Averager averager = _Averager(nodes, chunk, table, pauli, terms, centres)
+    cdef _Averager averager = _Averager(nodes, chunk, table, pauli, terms, centres, node_values)
     cdef _Mueller mueller = averager.mueller
-    cdef _Rows out = _Rows(targets)
+    cdef _Rows out = _Rows(targets, nodes.n_rows, averager.channels, True)
     cdef int channels = averager.channels, runs = (channels + RUN - 1) // RUN
     cdef int cell[MAX_CHANNELS]
     cdef cvf column[4 * MAX_CHANNELS]
@@ -69,7 +69,8 @@ def add_prediction(Nodes nodes, chunk, targets, float sign, table, int pauli, ce
                     prefetch(out.row(term, row), 2 * channels)
                 n = averager.time_weights(span, row, time_weights, &first_node)
                 for k in range(0, layout.size, 4):
-                    interpolate_four(values + first_node * layout.size + k, layout.size, time_weights, 0, 1, n, at_row + k)
+                    interpolate_four(values + first_node * layout.size + k, layout.size, time_weights, 0, 1, n,
+                                     at_row + k)
                 smooth = &at_row[0] if layout.identity else &samples[0]
                 for piece in range(0 if layout.identity else layout.pieces):
                     for c in range(channels * piece // layout.pieces, channels * (piece + 1) // layout.pieces, 4):

@@ -2,10 +2,11 @@
 
 Samples are not gridded one by one. For eight tiles at a time, one in each vector lane, a span of one baseline's
 samples is rotated to the tiles' centres and reduced to a few nodes; only the nodes meet the grid.
-Arrays are trusted to have the documented shapes.
+Each file says what its lanes hold. `gridder_baseline.pyi` gives the types; shapes are checked on entry.
 """
 
 include "vector.pxi"
+include "limits.pxi"
 include "tracks.pyx"
 include "mueller.pyx"
 include "spans.pyx"
@@ -13,7 +14,10 @@ include "averaging.pyx"
 include "expanding.pyx"
 include "points.pyx"
 include "spreading.pyx"
+include "smearing.pyx"
+include "gathering.pyx"
 include "planes.pyx"
+include "component_grid.pyx"
 include "components.pyx"
 
 

@@ -2,6 +2,7 @@
 #
 # Visibilities are held as coefficients of the Pauli matrices (see `stokes.PAULI_ORDER`), so a column of the
 # Mueller matrix is the expansion of J_p sigma J_q^H. Scalar gains give one term, diagonal two and full Jones four.
+# A lane is one tile of the group, with the gains of its facet.
 
 @cython.final
 cdef class _Mueller:
@@ -12,12 +13,20 @@ cdef class _Mueller:
     cdef int cells, entries, pauli, terms
     cdef int current[3]
 
-    def __init__(self, table, int pauli, int terms):
+    def __init__(self, table, int pauli, int terms, Py_ssize_t rows, int channels):
         self.values, self.slot, self.cell = table.values, table.slot, table.cell
         self.antenna1, self.antenna2 = table.antenna1, table.antenna2
         self.cells, self.entries = self.values.shape[2], self.values.shape[3]
         self.pauli, self.terms = pauli, terms
         self.current[0] = -1
+        require(self.entries in (1, 2, 4) and self.values.shape[4] == 2 and self.values.shape[5] == LANES
+                and self.cells <= MAX_CHANNELS, "scalar, diagonal or full gains for each lane")
+        require(0 <= pauli < MAX_STOKES and 1 <= terms <= self.entries, "no more Stokes terms than the gains couple")
+        require(self.slot.shape[0] == self.antenna1.shape[0] == self.antenna2.shape[0] == rows
+                and self.cell.shape[0] == channels <= MAX_CHANNELS, "gains for each row and channel")
+        require(all_below(self.slot, self.values.shape[0]) and all_below(self.antenna1, self.values.shape[1])
+                and all_below(self.antenna2, self.values.shape[1]) and all_below(self.cell, self.cells),
+                "indices that lie inside the table of gains")
 
     cdef inline bint holds(self, Py_ssize_t row) noexcept nogil:
         return (self.slot[row] == self.current[0] and self.antenna1[row] == self.current[1]
@@ -79,16 +88,18 @@ cdef inline void full_column(const float *p, const float *q, int pauli, cvf *col
         elif pauli == 3:
             left, right = scaled(times_i(left), splat(-1)), times_i(right)
         for j in range(2):
-            x[2 * i + j] = scaled(add(times_conj(left, entry(q, 2 * j)), times_conj(right, entry(q, 2 * j + 1))), splat(0.5))
+            x[2 * i + j] = scaled(add(times_conj(left, entry(q, 2 * j)), times_conj(right, entry(q, 2 * j + 1))),
+                                  splat(0.5))
     column[0] = add(x[0], x[3])
     column[<int>MAX_CHANNELS] = subtract(x[0], x[3])
     column[2 * MAX_CHANNELS] = add(x[1], x[2])
     column[3 * MAX_CHANNELS] = times_i(subtract(x[2], x[1]))
 
 
-def sum_response(const float[:, :] weight, float scale, table, int terms):
+def sum_response(const float[:, :] weight not None, float scale, table, int terms):
     """(2, chan, lane): sum(w) over the samples that have a solution, and sum(w |M|^2)."""
-    cdef _Mueller mueller = _Mueller(table, 0, terms)
+    cdef _Mueller mueller = _Mueller(table, 0, terms, weight.shape[0], weight.shape[1])
+    require(weight.strides[1] == 4 or weight.shape[1] == 1, "weights whose channels are contiguous")
     cdef Py_ssize_t rows = weight.shape[0], row = 0, stop
     cdef int channels = weight.shape[1], c, k
     cdef const float *source

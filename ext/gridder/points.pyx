@@ -3,13 +3,10 @@
 # With d the part of n - 1 that the shear leaves, and t = 2 d / d_min - 1 in [-1, 1], the w term is
 #     exp(-2 pi i w d) = exp(i z) (J_0(z) + 2 sum over k of i^k J_k(z) T_k(t)),    z = -pi w d_min.
 # Term k has a grid plane of its own, and a point takes only as many as its w needs.
+#
+# In this file a lane is one of eight points.
 
 cdef enum:
-    TAPS = 6
-    HALF_TAPS = 3
-    TAP_TERMS = 4  # even and odd powers each
-    MAX_PAIRS = 8  # planes are interleaved two by two, so that a row of the kernel is three whole vectors
-    BESSEL_TERMS = 14
     BATCH = 64
 
 
@@ -22,14 +19,27 @@ cdef struct Batch:
     float first[BATCH]
     float second[BATCH]
     int64_t node[BATCH]
+    int32_t frequency[BATCH]
     # Derived.
     int32_t column[BATCH]
     int32_t row[BATCH]
-    int32_t pairs[BATCH]
+    int32_t pairs[MAX_SPECTRA][BATCH]
     float flip[BATCH]  # -1 for a point moved to the other half of the plane
     float offset[2][BATCH]
     float taps[2][TAPS][BATCH]
     float bessel[2 * MAX_PAIRS][BATCH]
+
+
+cdef extern from *:
+    """
+    /* The empty asm hides the sum from the compiler, which would keep all of a kernel's offsets in memory. */
+    INLINE float *next_row(const float *cells, Py_ssize_t pitch) {
+        cells += pitch;
+        __asm__("" : "+r"(cells));
+        return (float *)cells;
+    }
+    """
+    float *next_row(const float *, Py_ssize_t) noexcept nogil
 
 
 @cython.final
@@ -37,15 +47,31 @@ cdef class _Placer:
     cdef float[:, :, ::1] grid  # (pair, row, 4 column)
     cdef const float[:, :, ::1] tap_series  # (tap, even or odd, power), for half of the taps: the rest mirror them
     cdef const float[:, ::1] bessel_series  # (plane, power of z^2 / 4)
-    cdef const float[::1] pair_reach  # the largest |z| that 1, 2, ... pairs can take
+    cdef const int32_t[::1] first_pairs  # (basis spectrum + 1,) where the planes of each start
+    cdef const float[:, ::1] pair_z_limits  # (basis spectrum, pair): the largest |z| that 1, 2, ... pairs can take
+    cdef int spectra
     cdef double width, height, scale_x, scale_y, scale_z, shear_l, shear_m
 
     def __init__(self, plane):
-        self.grid, self.width, self.height = plane.floats, plane.v_cells, plane.u_cells
+        self.width, self.height = plane.v_cells, plane.u_cells
         self.tap_series, self.bessel_series = plane.kernel.tap_series, plane.kernel.bessel_series
-        self.pair_reach = plane.kernel.pair_reach
         self.scale_y, self.scale_x, self.scale_z = plane.scales
         self.shear_l, self.shear_m = plane.shear
+        require(self.width > 0 and self.height > 0 and self.width % 2 == self.height % 2 == 0, "an even grid")
+        require(np.isfinite([*plane.scales, *plane.shear]).all(), "finite scales and shears")
+        require(plane.kernel.tap_series.shape == (HALF_TAPS, 2, TAP_TERMS)
+                and plane.kernel.bessel_series.shape == (MAX_PLANES, BESSEL_TERMS), "a kernel of its own sizes")
+
+    cdef int attach(self, plane) except -1:
+        """Takes the grid's cells too."""
+        self.grid, self.first_pairs, self.pair_z_limits = plane.floats, plane.first_pairs, plane.pair_z_limits
+        self.spectra, pairs = self.pair_z_limits.shape[0], np.diff(plane.first_pairs)
+        require(self.grid.shape[1] >= self.height / 2 + TAPS and self.grid.shape[2] >= 4 * (self.width + TAPS),
+                "a grid with margins for the kernel")
+        require(1 <= self.spectra <= MAX_SPECTRA and len(pairs) == self.spectra and self.first_pairs[0] == 0
+                and self.first_pairs[self.spectra] == self.grid.shape[0] and self.pair_z_limits.shape[1] == MAX_PAIRS
+                and ((pairs >= 1) & (pairs <= MAX_PAIRS)).all(), "1 to MAX_PAIRS pairs of planes for each spectrum")
+        return 0
 
     cdef inline void scale(self, const double *uvw, double *out) noexcept nogil:
         """x runs along the grid's rows, which is v, and y across them."""
@@ -53,11 +79,10 @@ cdef class _Placer:
         out[1] = (uvw[0] - uvw[2] * self.shear_l) * self.scale_y
         out[2] = uvw[2] * self.scale_z
 
-    cdef void place(self, Batch *batch) noexcept nogil:
+    cdef void locate(self, Batch *batch) noexcept nogil:
+        """The first cell that each point touches, and its offset in that."""
         cdef double width = self.width, height = self.height, per_x = 1 / width, per_y = 1 / height, x, y, flip
-        cdef int padded = (batch.length + LANES - 1) // LANES * LANES, i, k, axis, power, most, terms
-        cdef float reach
-        cdef vf at, square, even, odd, lead
+        cdef int padded = (batch.length + LANES - 1) // LANES * LANES, i
         for i in range(batch.length, padded):
             batch.x[i] = batch.y[i] = batch.z[i] = batch.first[i] = batch.second[i] = 0
         for i in range(padded):  # the grid is periodic, and only its half with y >= 0 is kept
@@ -69,11 +94,23 @@ cdef class _Placer:
             batch.offset[0][i], batch.offset[1][i] = x - batch.column[i] - 0.5, y - batch.row[i] - 0.5
             batch.flip[i] = flip
             batch.z[i] *= <float>flip
-            batch.pairs[i] = 1
-        for k in range(self.grid.shape[0] - 1):
-            reach = self.pair_reach[k]
+
+    cdef void weigh(self, Batch *batch) noexcept nogil:
+        """The kernel's taps for each located point, the planes that it takes, and their Bessel functions."""
+        cdef int padded = (batch.length + LANES - 1) // LANES * LANES, i, k, term, axis, power, most, terms
+        cdef int32_t most_pairs[BATCH]
+        cdef float limit
+        cdef vf at, square, even, odd, lead
+        memset(most_pairs, 0, sizeof(most_pairs))
+        for term in range(self.spectra):
             for i in range(padded):
-                batch.pairs[i] += fabsf(batch.z[i]) > reach
+                batch.pairs[term][i] = 1
+            for k in range(self.first_pairs[term + 1] - self.first_pairs[term] - 1):
+                limit = self.pair_z_limits[term, k]
+                for i in range(padded):
+                    batch.pairs[term][i] += fabsf(batch.z[i]) > limit
+            for i in range(padded):
+                most_pairs[i] = max(most_pairs[i], batch.pairs[term][i])
         for i in range(0, padded, 8):
             for axis in range(2):
                 at = load(&batch.offset[axis][i])
@@ -87,7 +124,7 @@ cdef class _Placer:
                     store(&batch.taps[axis][TAPS - 1 - k][i], even - at * odd)
             most = 1
             for k in range(LANES):
-                most = max(most, batch.pairs[i + k])
+                most = max(most, most_pairs[i + k])
             at = load(&batch.z[i]) * splat(0.5)
             square, lead = at * at, splat(1)
             for k in range(most):

@@ -1,9 +1,10 @@
 # What averaging and its adjoint share as they walk a span's rows: node weights and the rotation to the tiles.
-
+#
+# A lane is one tile of the group.
 
 cdef enum:
     RUN = 8  # channels over which a phasor is carried by a recurrence
-    MAX_RUNS = 16
+    MAX_RUNS = MAX_CHANNELS // RUN
     AHEAD = 3  # rows that are prefetched
 
 cdef enum:  # how much work a sample's gains are
@@ -39,10 +40,16 @@ cdef class _Averager:
     cdef double spacing
     cdef bint even
 
-    def __init__(self, Nodes nodes, chunk, table, int pauli, int terms, centres):
-        self.nodes, self.mueller, self.uvw, self.time = nodes, _Mueller(table, pauli, terms), chunk.uvw, chunk.time
+    def __init__(self, Nodes nodes not None, chunk, table, int pauli, int terms, centres,
+                 const float[:, ::1] values not None):
+        self.nodes, self.uvw, self.time = nodes, chunk.uvw, chunk.time
         self.wavenumbers, self.weights, self.centres = nodes.channels.wavenumbers, nodes.channels.weights, centres
         self.channels, self.spacing = self.wavenumbers.shape[0], nodes.channels.spacing
+        require(chunk.uvw.shape == (nodes.n_rows, 3) and self.time.shape[0] == nodes.n_rows,
+                "the chunk for which the nodes were planned")
+        require(centres.shape == (3, LANES), "a centre for each lane")
+        require(values.shape[0] <= LANES and values.shape[1] == 2 * nodes.count, "a value for each tile and node")
+        self.mueller = _Mueller(table, pauli, terms, nodes.n_rows, self.channels)
         self.even = nodes.channels.evenly_spaced(chunk.longest_baseline * np.linalg.norm(centres, axis=0).max())
         self.folded = nodes.channels.folded_weights
         if terms > 1:
@@ -110,12 +117,15 @@ cdef class _Rows:
     """Up to four (row, chan) complex64 arrays, whose channels are contiguous."""
 
     cdef object arrays
-    cdef char *first[4]
-    cdef Py_ssize_t stride[4]
+    cdef char *first[MAX_STOKES]
+    cdef Py_ssize_t stride[MAX_STOKES]
 
-    def __init__(self, arrays):
+    def __init__(self, arrays, Py_ssize_t rows, Py_ssize_t channels, bint written):
         self.arrays = arrays
+        require(len(arrays) <= MAX_STOKES, "at most four Stokes terms")
         for term, array in enumerate(arrays):
+            require_rows(array, rows, channels, np.complex64)
+            require(array.flags.writeable or not written, "arrays that it may write to")
             self.first[term], self.stride[term] = <char *><size_t>array.ctypes.data, array.strides[0]
 
     cdef inline float *row(self, int term, Py_ssize_t row) noexcept nogil:

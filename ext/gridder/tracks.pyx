@@ -1,4 +1,6 @@
 # Cuts each baseline's track into spans, and places the nodes from which a span can be interpolated.
+#
+# When a span is tried, a lane is one of eight trial sources round the tiles' edge.
 
 cdef enum:  # columns of the table of spans
     FIRST_ROW, ROWS, TIME_NODES, LAYOUT, FIRST_TIME_NODE, FIRST_NODE, SPAN_COLUMNS
@@ -17,11 +19,12 @@ cdef class Nodes:
 
     cdef readonly object channels
     cdef readonly Py_ssize_t count
-    cdef readonly double largest_w  # metres
-    cdef Py_ssize_t n_spans, n_times
+    cdef readonly double largest_u, largest_v, largest_w  # in size, metres
+    cdef Py_ssize_t n_rows, n_spans, n_times
     cdef int64_t[:, ::1] spans
     cdef double[:, ::1] uvw
     cdef float[::1] interval  # per span
+    cdef int32_t[::1] grid_order  # of the spans, such that neighbours meet the same cells while those are in cache
     cdef const float[:, :, ::1] table
     cdef const int32_t[:, ::1] layouts  # first node, nodes, pieces
     cdef const double[::1] wavenumbers  # frequency / c at the nodes of every layout
@@ -29,7 +32,7 @@ cdef class Nodes:
 
     @property
     def nbytes(self):
-        return self.spans.nbytes + self.uvw.nbytes + self.interval.nbytes
+        return self.spans.nbytes + self.uvw.nbytes + self.interval.nbytes + self.grid_order.nbytes
 
     @property
     def mean_nodes_per_piece(self):
@@ -62,9 +65,9 @@ cdef class _Planner:
     cdef const double[:, ::1] uvw
     cdef const double[::1] time
     cdef const double[::1] interval
-    cdef const double[::1] reach
+    cdef const double[::1] half_phases
     cdef const double[:, ::1] positions
-    cdef const double[::1] layout_reach
+    cdef const double[::1] layout_delays
     cdef double half_l, half_m, half_n, radius, top_wavenumber
     cdef float tolerance
     cdef float probes[3][LANES]  # offsets from a tile's centre, in turns per metre
@@ -108,7 +111,8 @@ cdef class _Planner:
                     node[axis] += top / bottom * self.uvw[start + a, axis]
 
     cdef inline cvf fringe(self, const double *uvw, const double *origin) noexcept nogil:
-        return phasor(splat(uvw[0] - origin[0]) * load(self.probes[0]) + splat(uvw[1] - origin[1]) * load(self.probes[1])
+        return phasor(splat(uvw[0] - origin[0]) * load(self.probes[0])
+                      + splat(uvw[1] - origin[1]) * load(self.probes[1])
                       + splat(uvw[2] - origin[2]) * load(self.probes[2]))
 
     cdef bint interpolates(self, Py_ssize_t first, Py_ssize_t end, int n) noexcept nogil:
@@ -117,7 +121,7 @@ cdef class _Planner:
         cdef float weights[MAX_NODES]
         cdef const double *origin = &self.uvw[(first + end) // 2, 0]
         cdef double per_second = 1 / (self.time[end - 1] - self.time[first])
-        cdef vf worst = splat(0)
+        cdef vf allowed = splat(self.tolerance * self.tolerance)
         cdef cvf error
         cdef Py_ssize_t row
         cdef int j
@@ -128,9 +132,7 @@ cdef class _Planner:
             error = self.fringe(&self.uvw[row, 0], origin)
             for j in range(n):
                 error = subtract(error, scaled(at_nodes[j], splat(weights[j])))
-            worst = larger(worst, norm(error))
-        for j in range(LANES):
-            if not lane(worst, j) <= self.tolerance * self.tolerance:
+            if not all_at_most(norm(error), allowed):
                 return False
         return True
 
@@ -142,8 +144,10 @@ cdef class _Planner:
         for j in range(n):
             node = &self.nodes.uvw[self.nodes.n_times + j, 0]
             longest = max(longest, self.delay(node[0], node[1], node[2]))
+            self.nodes.largest_u = max(self.nodes.largest_u, fabs(node[0]))
+            self.nodes.largest_v = max(self.nodes.largest_v, fabs(node[1]))
             self.nodes.largest_w = max(self.nodes.largest_w, fabs(node[2]))
-        while self.layout_reach[layout] < longest:  # the last layout is the channels themselves, and reaches for ever
+        while self.layout_delays[layout] < longest:  # the last layout is the channels, which take any delay
             layout += 1
         span[<int>FIRST_ROW], span[<int>ROWS], span[<int>TIME_NODES], span[<int>LAYOUT] = first, end - first, n, layout
         span[<int>FIRST_TIME_NODE], span[<int>FIRST_NODE] = self.nodes.n_times, self.nodes.count
@@ -156,7 +160,7 @@ cdef class _Planner:
         cdef Py_ssize_t rows = end - first, pieces, piece, row
         cdef double x = self.half_phase(first, end)
         cdef int fewest = 1, n, axis
-        while fewest <= MAX_NODES and self.reach[fewest] < x:
+        while fewest <= MAX_NODES and self.half_phases[fewest] < x:
             fewest += 1
         if rows <= MAX_SPAN_ROWS:
             for n in range(fewest, min(fewest + 3, MAX_NODES + 1, rows)):
@@ -170,10 +174,45 @@ cdef class _Planner:
                     self.nodes.uvw[self.nodes.n_times + row, axis] = self.uvw[first + row, axis]
             self.keep(first, end, rows)
             return
-        pieces = <Py_ssize_t>min(ceil(1.03 * x / self.reach[<int>MAX_NODES]), ceil(rows / <double>MAX_NODES))
+        pieces = <Py_ssize_t>min(ceil(1.03 * x / self.half_phases[<int>MAX_NODES]), ceil(rows / <double>MAX_NODES))
         pieces = max(2, pieces, (rows + MAX_SPAN_ROWS - 1) // MAX_SPAN_ROWS)
         for piece in range(pieces):
             self.fit(first + rows * piece // pieces, first + rows * (piece + 1) // pieces)
+
+
+cdef int require_layouts(channels, rule) except -1:
+    cdef Py_ssize_t count = len(channels.wavenumbers), layouts = len(channels.layouts)
+    require(1 <= count <= MAX_CHANNELS, f"1 to {MAX_CHANNELS} channels, not {count}")
+    require(rule.half_phases.shape == (MAX_NODES + 1,) and rule.positions.shape == (MAX_NODES + 1, MAX_NODES)
+            and rule.table.shape[::2] == rule.positions.shape and rule.table.shape[1] > 2, "a rule for MAX_NODES nodes")
+    require(channels.weights.shape == (layouts, count + 3, MAX_NODES) and channels.largest_delays.shape == (layouts,)
+            and channels.folded_weights.shape in (channels.weights.shape, (0, count + 3, MAX_NODES))
+            and channels.node_widths.shape == channels.node_wavenumbers.shape, "weights and nodes for every layout")
+    require(layouts > 0 and channels.largest_delays[layouts - 1] == np.inf
+            and channels.layouts[layouts - 1, 1] == count, "a last layout that keeps the channels")
+    for first, size, pieces in channels.layouts[:layouts - 1].tolist():
+        require(0 < pieces <= size <= min(count, pieces * MAX_NODES), "at most MAX_NODES nodes in a piece")
+        require(0 <= first <= len(channels.node_wavenumbers) - size, "every layout's nodes")
+    return require(channels.layouts[layouts - 1, 0] + count == len(channels.node_wavenumbers), "every layout's nodes")
+
+
+cdef object uv_regions(Nodes nodes):
+    """For each span, the place of its middle on half of the uv plane, as a step along a Z-order curve."""
+    result = np.empty(nodes.n_spans, np.uint16)
+    cdef uint16_t[::1] regions = result
+    cdef double scale = 127 / max(nodes.largest_u, nodes.largest_v, 1e-30)
+    cdef const double *middle
+    cdef Py_ssize_t span
+    cdef int row, column, bit, region
+    with nogil:
+        for span in range(nodes.n_spans):
+            middle = &nodes.uvw[nodes.spans[span, FIRST_TIME_NODE] + nodes.spans[span, TIME_NODES] // 2, 0]
+            row, column = <int>(fabs(middle[0]) * scale), <int>(copysign(scale, middle[0]) * middle[1] + 128)
+            region = 0
+            for bit in range(8):
+                region |= ((row >> bit & 1) << 2 * bit + 1) | ((column >> bit & 1) << 2 * bit)
+            regions[span] = region
+    return result
 
 
 def plan_nodes(chunk, channels, rule, extent, bint smearing):
@@ -184,8 +223,13 @@ def plan_nodes(chunk, channels, rule, extent, bint smearing):
     cdef double step, longest_step = 0
     cdef int axis, k
 
+    require(chunk.uvw.shape == (rows, 3) and antenna1.shape[0] == antenna2.shape[0] == usable.shape[0] == rows
+            and len(chunk.interval) == rows, "uvw, antennas and an interval for each row")
+    require(extent.probes.shape == (LANES, 3), "a trial source for each lane")
+    require_layouts(channels, rule)
+
     cdef Nodes nodes = Nodes()
-    nodes.channels, nodes.table = channels, rule.table
+    nodes.channels, nodes.table, nodes.n_rows = channels, rule.table, rows
     nodes.layouts, nodes.wavenumbers, nodes.widths = channels.layouts, channels.node_wavenumbers, channels.node_widths
     spans, uvw = np.empty((rows, SPAN_COLUMNS), np.int64), np.empty((rows, 3))
     interval = np.empty(rows, np.float32)
@@ -193,8 +237,9 @@ def plan_nodes(chunk, channels, rule, extent, bint smearing):
 
     cdef _Planner planner = _Planner()
     planner.nodes, planner.uvw, planner.time, planner.interval = nodes, chunk.uvw, chunk.time, chunk.interval
-    planner.reach, planner.positions, planner.tolerance = rule.reach, rule.positions, rule.acceptance
-    planner.layout_reach, planner.top_wavenumber = channels.reach, channels.wavenumbers[len(channels.wavenumbers) - 1]
+    planner.half_phases, planner.positions, planner.tolerance = rule.half_phases, rule.positions, rule.acceptance
+    planner.layout_delays = channels.largest_delays
+    planner.top_wavenumber = channels.wavenumbers[len(channels.wavenumbers) - 1]
     planner.half_l, planner.half_m, planner.half_n, planner.radius = extent.l, extent.m, extent.n, extent.radius
     cdef const double[:, ::1] probes = extent.probes
     for axis in range(3):
@@ -215,4 +260,5 @@ def plan_nodes(chunk, channels, rule, extent, bint smearing):
             first = row
     nodes.spans, nodes.interval = spans[:nodes.n_spans].copy(), interval[:nodes.n_spans].copy()
     nodes.uvw = uvw[:nodes.n_times].copy()
+    nodes.grid_order = np.argsort(uv_regions(nodes), kind="stable").astype(np.int32)
     return nodes

@@ -1,6 +1,6 @@
 cimport cython
 from libc.math cimport M_PI, ceil, copysign, fabs, fabsf, sqrt, sqrtf
-from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t
 from libc.string cimport memset
 
 import numpy as np
@@ -15,6 +15,7 @@ cdef extern from "vector.h" nogil:
     vf splat(float)
     vf halves(float, float)
     vf repeat4(float, float, float, float)
+    vf alternate_pairs(float, float)
     float lane(vf, int)
     vf load(const float *)
     vf load_doubled(const float *)
@@ -22,6 +23,7 @@ cdef extern from "vector.h" nogil:
     void store(float *, vf)
     vf larger(vf, vf)
     vf one_if_positive(vf)
+    bint all_at_most(vf, vf)
     float total(vf)
     cvf complex_of(vf, vf)
     cvf add(cvf, cvf)
@@ -42,8 +44,5 @@ cdef extern from "vector.h" nogil:
     int has_avx2()
     int has_avx512()
 
-cdef enum:
-    LANES = 8  # a loop that steps by it spells the 8, which Cython needs to make a C loop
-    MAX_NODES = 16  # along time, and in one piece of the frequency axis
-    MAX_CHANNELS = 128  # in one chunk
-    MAX_SPAN_ROWS = 256
+cpdef enum:
+    LANES = 8  # floats in a vf. A loop that steps by it spells the 8, which Cython needs to make a C loop.

@@ -1,4 +1,10 @@
-"""The PSFs that deconvolution uses, and the one that goes into psf.fits."""
+"""The PSFs that deconvolution uses, and the one that goes into psf.fits (Tasse et al. 2018, Sect. 3.6).
+
+    PSF(dl, dm) = sum of w |M|^2 cos(2 pi (u dl + v dm + w dn)) / sum of w |M|^2
+
+over the samples of a band, with the imaging weight w and the facet's Mueller matrix M. In a cut-out, dn is that of the
+plane that touches the sky at its centre, and smearing weakens each term as it would a source there.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,13 +14,14 @@ from itertools import starmap, takewhile
 
 import numpy as np
 
+from facetflow.stages.build_psf.cutouts import central_cutout, psf_cutouts
 from facetflow.stages.build_psf.signatures import facet_signatures
-from facetflow.stages.build_psf.stamps import central_stamp, psf_stamps
 from facetflow.stages.core.gridding.data.dataset import WeightedDataset
 from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.imaging import PSF, Imager
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile, grouped
+from facetflow.stages.core.gridding.self_check import check_gridding, sample_baselines
 from facetflow.stages.core.products.images import Psf, Psfs
 
 # A PSF stands for a whole region, which errs by more than this, and the major cycles correct both.
@@ -25,17 +32,21 @@ def make_psfs(data: WeightedDataset, engine: Engine, size: int | None, shard: in
     """The gridding happens while the product is written."""
     facets, grid = data.data.facets, data.data.facets.grid
     workload = Workload.measure(data.chunks(), engine.accuracy, grid)
-    stamps = psf_stamps(facets, len(data.bands), engine.smearing is not None, size)
-    groups = grouped(stamps)[shard::shards]
+    cutouts = psf_cutouts(facets, len(data.bands), engine.smearing is not None, size)
+    groups = grouped(cutouts)[shard::shards]
     loose, exact = replace(engine, accuracy=min(_LOOSER * engine.accuracy, 1e-2)), replace(engine, smearing=None)
     signatures = facet_signatures(data) if shard == 0 else None
+    trials = sample_baselines(data.chunks())
+    check_gridding(Imager(loose, workload, [PSF], data.weight_scale), trials, groups, None, grid, 1, "the PSF cut-outs")
     if shard > 0 or data.data.sparsify > 1:
         psfs = starmap(_psf, _imaged(data, workload, dict.fromkeys(groups, loose), loose))
         return Psfs(grid, shard, shards, data.data.sparsify, psfs, None, signatures)
 
-    inward = [tile.facet for tile in sorted(stamps, key=lambda tile: float(np.linalg.norm(tile.centre)))]
+    inward = [tile.facet for tile in sorted(cutouts, key=lambda tile: float(np.linalg.norm(tile.centre)))]
     owner, *others = dict.fromkeys([int(facets.at(np.array(grid.width // 2), np.array(grid.height // 2))), *inward])
-    central = central_stamp(facets, owner, workload)
+    central = central_cutout(facets, owner, workload)
+    imager = Imager(exact, workload, [PSF], data.weight_scale)
+    check_gridding(imager, trials, [Group.of([central])], None, grid, 1, "the central PSF")
     central_pixels = np.zeros((len(data.bands), *central.box.shape), np.float32)
 
     def all_psfs() -> Iterator[Psf]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.sources import Sky, Sources, cheapest_patches
-from facetflow.stages.core.gridding.plan.spectral_basis import decompose
+from facetflow.stages.core.gridding.plan.spectral_basis import SpectralBasis, decompose
 from facetflow.stages.core.gridding.plan.tiles import grouped
 from facetflow.stages.core.maths.geometry import Box, Direction, ImageGrid, convert_frame, n_minus_one
 from facetflow.stages.core.products.facets import Facets
@@ -15,27 +15,22 @@ from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.placing import assign_facets, pixel_positions
 
 _ON_PIXEL = 1e-12  # radians; positions that went through RA and Dec come back this near
+_MANY_PIXELS = 1000  # in a facet. Fewer gain too little from a transform to be parted from the other components.
 
 
 def arrange_sky(components: Components, facets: Facets, channels: np.ndarray, workload: Workload) -> Sky:
     if not len(components):
-        return Sky(components.stokes, [], lambda frequencies: np.zeros((0, len(frequencies))), 0)
+        return Sky(components.stokes, [], SpectralBasis.flat())
     centre = facets.grid.centre
     radec = convert_frame(components.radec, components.frame, centre.frame)
     mixture, basis = decompose(components.spectra, channels, workload.accuracy, components.smooth)
     shown = np.flatnonzero(mixture.any(axis=(0, 2)))
     sources = Sources(-1, centre.lmn(radec) - [0, 0, 1], mixture[:, shown], _axes(components, centre))
     grid = replace(components.grid or facets.grid, centre=centre)
-    patches = [
-        patch
-        for of_facet in _by_facet(
-            sources, assign_facets(components, facets), pixel_positions(radec, facets.grid), facets
-        )
-        for alike in _by_kind(of_facet, grid)
-        for patch in cheapest_patches(alike, grid, workload)
-    ]
-    groups = grouped([p for p in patches if p.tile]) + grouped([p for p in patches if not p.tile])
-    return Sky("".join(components.stokes[index] for index in shown), groups, basis, basis.bandwidth)
+    by_facet = _by_facet(sources, assign_facets(components, facets), pixel_positions(radec, facets.grid), facets)
+    patches = cheapest_patches([alike for of_facet in by_facet for alike in _by_kind(of_facet, grid)], grid, workload)
+    groups = grouped([p for p in patches if p.grid]) + grouped([p for p in patches if not p.grid])
+    return Sky("".join(components.stokes[index] for index in shown), groups, basis)
 
 
 def _axes(components: Components, centre: Direction) -> np.ndarray | None:
@@ -73,16 +68,17 @@ def _by_facet(sources: Sources, owners: np.ndarray, pixels: np.ndarray, facets: 
 
 
 def _by_kind(sources: Sources, grid: ImageGrid) -> Iterator[Sources]:
-    """Points on pixels, which may be gridded; other points; and Gaussians, which make a patch wider."""
+    """Points on pixels, which may be transformed as an image, and all the rest."""
     pixels = np.rint(np.column_stack(grid.xy(sources.lmn[:, 0], sources.lmn[:, 1]))).astype(np.int64)
     l, m = grid.lm(*pixels.T)
     snapped = np.column_stack([l, m, n_minus_one(l, m)])
     lit = np.count_nonzero(sources.mixture, axis=(1, 2)) > 0
-    gaussian = np.zeros(len(lit), bool) if sources.shapes is None else sources.shapes.any(axis=(1, 2))
+    gaussian = sources.widths > 0
     on_pixel = np.abs(snapped - sources.lmn).max(axis=1) <= min(_ON_PIXEL, 1e-6 * grid.cell) + 1e-15
-    kinds = [
-        (replace(sources, lmn=snapped, shapes=None, pixels=pixels), lit & ~gaussian & on_pixel),
-        (replace(sources, shapes=None), lit & ~gaussian & ~on_pixel),
-        (sources, lit & gaussian),
-    ]
-    yield from (kind.select(chosen) for kind, chosen in kinds if chosen.any())
+    on_pixel &= lit & ~gaussian
+    if np.count_nonzero(on_pixel) < min(_MANY_PIXELS, int(lit.sum())):
+        on_pixel[:] = False
+    if on_pixel.any():
+        yield replace(sources, lmn=snapped, shapes=None, pixels=pixels).select(on_pixel)
+    if len(rest := np.flatnonzero(lit & ~on_pixel)):
+        yield sources.select(rest[np.argsort(gaussian[rest], kind="stable")])

@@ -19,7 +19,7 @@ from facetflow.stages.grid_facets.noise.estimate import visibility_noise
 
 
 def facet_images(
-    data: WeightedDataset, engine: Engine, stokes: str, shard: int, shards: int, self_check: bool
+    data: WeightedDataset, engine: Engine, stokes: str, shard: int, shards: int, checked_tiles: int
 ) -> FacetImages:
     """The gridding happens while the product is written."""
     facets, bands = data.data.facets, data.bands
@@ -37,8 +37,7 @@ def facet_images(
 
     one_per_facet = set({tile.facet: tile for tile in tiles}.values())
     imager = Imager(engine, workload, stokes, data.weight_scale, add_sums, one_per_facet, margins.mask)
-    if self_check:
-        check_gridding(imager, sample_baselines(data.chunks(values=True)), groups, outlines, facets.grid)
+    check_gridding(imager, sample_baselines(data.chunks(values=True)), groups, outlines, facets.grid, checked_tiles)
 
     def images() -> Iterator[TileImage]:
         for band in range(len(bands)):

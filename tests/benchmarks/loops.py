@@ -4,9 +4,9 @@ import timeit
 
 import numpy as np
 
+from facetflow.ext.gridder_baseline import LANES
 from facetflow.ext.variants import kernels
 from facetflow.stages.core.gridding.data.chunks import Chunk
-from facetflow.stages.core.gridding.data.gains import LANES
 from facetflow.stages.core.gridding.engine import Engine, Prepared, largest_w
 from facetflow.stages.core.gridding.kernels.planes import TileGrid
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile

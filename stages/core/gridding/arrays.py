@@ -9,6 +9,7 @@ from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.imaging import Imager
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.sources import Sky, SourcePatch, Sources
+from facetflow.stages.core.gridding.plan.spectral_basis import GridSpectra, SpectralBasis
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile, grouped
 from facetflow.stages.core.gridding.plan.tiling import facet_outlines, plan_tiles
 from facetflow.stages.core.gridding.prediction import PIECE_SAMPLES, Predictor
@@ -41,11 +42,12 @@ def degrid_image(chunk: Chunk, facets: Facets, stokes: str, image: np.ndarray, e
         pixels = np.column_stack([x + tile.box.x0, y + tile.box.y0])
         l, m = facets.grid.lm(*pixels.T)
         lmn = np.column_stack([l, m, n_minus_one(l, m)])
-        return SourcePatch.gridded(Sources(tile.facet, lmn, shared[:, y, x].T[..., None], pixels=pixels), tile)
+        sources = Sources(tile.facet, lmn, shared[:, y, x].T[..., None], pixels=pixels)
+        return SourcePatch.gridded(sources, tile, [GridSpectra(np.ones((1, 1)), np.ones(1))] * len(stokes))
 
     _, workload, groups = _plan(chunk, facets, engine)
     patches = [Group([patch(tile) for tile in group.members], group.extent) for group in groups]
-    predictor = Predictor(engine, workload, Sky(stokes, patches, lambda frequencies: np.ones((1, len(frequencies))), 0))
+    predictor = Predictor(engine, workload, Sky(stokes, patches, SpectralBasis.flat()))
     pieces = [(None, replace(chunk, values={}).rows(rows)) for rows in chunk.row_ranges(PIECE_SAMPLES)]
     parts = [values for _, values in predictor.add_to(pieces)]
     return {letter: np.concatenate([part[letter] for part in parts]) for letter in parts[0]}

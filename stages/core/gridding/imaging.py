@@ -1,4 +1,10 @@
-"""Samples to images: stream the data once to reduce them to nodes, then grid and transform tile by tile."""
+"""Samples to images: the weighted adjoint of the measurement equation (Tasse et al. 2018, Sect. 3.2).
+
+    image(l, m) = Re sum of w M^H V exp(-2 pi i (u l + v m + w (n - 1)) nu / c)
+
+over a band's samples, with the imaging weight w and the Mueller matrix M of the tile's facet. The data are streamed
+once and reduced to nodes; then each tile's nodes are gridded and transformed.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -6,10 +12,10 @@ from functools import cache, partial
 
 import numpy as np
 
+from facetflow.ext.gridder_baseline import LANES, Nodes
 from facetflow.ext.variants import kernels
 from facetflow.stages.core.gridding.data.chunks import Chunk
-from facetflow.stages.core.gridding.data.gains import LANES
-from facetflow.stages.core.gridding.engine import NODE_BYTES, Engine, Nodes, Prepared, largest_w
+from facetflow.stages.core.gridding.engine import NODE_BYTES, NODE_COUNT_MARGIN, Engine, Prepared, largest_w
 from facetflow.stages.core.gridding.kernels.planes import TileGrid, grid_bytes
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile
@@ -71,7 +77,7 @@ class Imager:
         batch: list[Group[Tile]] = []
         held = 0.0
         for group in groups:
-            nodes = 1.2 * LANES * NODE_BYTES * self.workload.nodes(group.extent) / bands
+            nodes = NODE_COUNT_MARGIN * LANES * NODE_BYTES * self.workload.nodes(group.extent) / bands
             pixels = sum(tile.pixels for tile in group.members)
             needs = len(self.products) * (min(nodes, _NODE_BYTES_PER_PIXEL * pixels) + 4 * pixels)
             if batch and held + needs > self._node_memory:

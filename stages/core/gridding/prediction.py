@@ -1,42 +1,40 @@
-"""A sky to samples: evaluate each patch at the nodes, then interpolate, rotate and apply the Jones terms."""
+"""A sky to samples: the measurement equation (Tasse et al. 2018, Sect. 3.1), patch by patch.
 
-from collections.abc import Iterable, Iterator, Sequence
+    V = sum over patches of M exp(2 pi i (u l0 + v m0 + w (n0 - 1)) nu / c) V_patch
+
+M is the Mueller matrix of the patch's facet, and (l0, m0) its centre. V_patch, the visibility relative to that centre,
+varies slowly, so it is evaluated only at the nodes and interpolated to the samples.
+"""
+
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
 
+from facetflow.ext.gridder_baseline import LANES
 from facetflow.ext.variants import kernels
 from facetflow.stages.core.gridding.data.chunks import Chunk
-from facetflow.stages.core.gridding.data.gains import LANES
-from facetflow.stages.core.gridding.engine import NODE_BYTES, Engine, Nodes, Prepared, largest_w
-from facetflow.stages.core.gridding.kernels.planes import TileGrid, grid_bytes
+from facetflow.stages.core.gridding.data.smearing import baseline_spread
+from facetflow.stages.core.gridding.engine import NODE_BYTES, NODE_COUNT_MARGIN, Engine, Prepared
+from facetflow.stages.core.gridding.evaluation import NodeValues, degrid_patch, sum_at_nodes
+from facetflow.stages.core.gridding.kernels.planes import grid_bytes
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.sources import Sky, SourcePatch
-from facetflow.stages.core.gridding.plan.tiles import Group, Tile
+from facetflow.stages.core.gridding.plan.tiles import Group, Slab
 from facetflow.stages.core.runtime.threads import ordered_map
 
 Key = TypeVar("Key")
-_COMPONENTS_AT_ONCE = 512
-_FWHM_TO_EXPONENT = np.pi / (2 * np.sqrt(np.log(2)))
+_BATCH_SHARE, _EXPANDING_SHARE = 0.35, 0.45  # of the memory: for the nodes that are held, and for the threads' work
 PIECE_SAMPLES = 1 << 20  # blocks should come no larger, to bound the memory of a thread
-
-
-@dataclass(frozen=True)
-class _Planned:
-    """One range of channels of one block, as one group sees it."""
-
-    nodes: Nodes
-    values: np.ndarray  # (stokes, patch, node) complex64
-    phase_centre: np.ndarray
 
 
 @dataclass
 class _Block(Generic[Key]):
     key: Key
     chunk: Chunk
-    gridded: dict[Group[SourcePatch], list[_Planned]] = field(default_factory=dict)  # by range of channels
+    gridded: dict[Group[SourcePatch], list[NodeValues]] = field(default_factory=dict)  # by range of channels
     result: dict[str, np.ndarray] = field(default_factory=dict)
 
 
@@ -48,19 +46,19 @@ class Predictor:
 
     def __init__(self, engine: Engine, workload: Workload, sky: Sky) -> None:
         self.engine, self.workload, self.sky = engine, workload, sky
-        self.on_grids = [group for group in sky.groups if group.members[0].tile]
-        self._summed = [group for group in sky.groups if not group.members[0].tile]
-        self._batch_memory = 0.35 * engine.memory
+        self.on_grids = [group for group in sky.groups if group.members[0].grid]
+        self._summed = [group for group in sky.groups if not group.members[0].grid]
+        self._batch_memory = _BATCH_SHARE * engine.memory
 
     def add_to(
         self, blocks: Iterable[tuple[Key, Chunk]], sign: float = 1
-    ) -> Iterator[tuple[Key, dict[str, np.ndarray]]]:
+    ) -> Generator[tuple[Key, dict[str, np.ndarray]], None, None]:
         """For each block, which may have any number of channels: its values plus `sign` times the prediction.
 
         Only the Stokes visibilities that the model reaches are given; those that a block lacks count as zero.
         """
         done, rounds = 0.0, self._rounds()
-        threads = self.engine.threads_within(self.workload.task_bytes + 64 * PIECE_SAMPLES, 0.45)
+        threads = self.engine.threads_within(self.workload.task_bytes + 64 * PIECE_SAMPLES, _EXPANDING_SHARE)
         for batch in self._batches(blocks, rounds):
             for number, groups in enumerate(rounds, 1):
                 if number > 1:
@@ -80,7 +78,9 @@ class Predictor:
         if not self.on_grids:
             return [[]]
         sample_bytes = 8 * len(self.sky.stokes) * self.workload.samples
-        group_bytes = 1.2 * LANES * NODE_BYTES * len(self.sky.stokes) * self.workload.nodes(self.on_grids[0].extent)
+        group_bytes = (
+            NODE_COUNT_MARGIN * LANES * NODE_BYTES * len(self.sky.stokes) * self.workload.nodes(self.on_grids[0].extent)
+        )
         if group_bytes * len(self.on_grids) <= self._batch_memory:
             return [self.on_grids]
         fitting = int(max(self._batch_memory - sample_bytes, sample_bytes / 2) // group_bytes)
@@ -115,58 +115,32 @@ class Predictor:
 
     def _parts(self, whole: Chunk) -> Iterator[tuple[slice, Prepared]]:
         for chosen in whole.channel_ranges() if whole.samples else []:
-            yield chosen, Prepared(self.engine, whole.channels(chosen), self.sky.spectral_bandwidth)
+            yield chosen, Prepared(self.engine, whole.channels(chosen), self.sky.basis)
 
-    def _plan(self, prepared: Prepared, group: Group[SourcePatch]) -> _Planned:
-        nodes = prepared.nodes(group)
+    def _plan(self, prepared: Prepared, group: Group[SourcePatch]) -> NodeValues:
+        nodes, chunk = prepared.nodes(group), prepared.chunk
         values = np.zeros((len(self.sky.stokes), len(group.members), nodes.count), np.complex64)
-        return _Planned(nodes, values, prepared.chunk.phase_centre)
+        return NodeValues(nodes, chunk.phase_centre, values, baseline_spread(chunk) if self.engine.smearing else 0)
 
     def _degrid(self, batch: Iterable[_Block[Key]], groups: list[Group[SourcePatch]]) -> None:
-        def work(task: tuple[Group[SourcePatch], int, Tile]) -> None:
-            group, lane, tile = task
-            self._degrid_patch(group.members[lane], tile, lane, [part for b in batch for part in b.gridded[group]])
+        def work(task: tuple[Group[SourcePatch], int]) -> None:
+            group, lane = task
+            parts = [part for block in batch for part in block.gridded[group]]
+            degrid_patch(self.engine, self.sky.basis, group.members[lane], lane, parts)
 
-        tasks = [(group, lane, p.tile) for group in groups for lane, p in enumerate(group.members) if p.tile]
-        sizes = [grid_bytes(tile, self.engine.kernel, self.workload.largest_w) for _, _, tile in tasks]
-        for _ in ordered_map(work, tasks, self.engine.threads_within(max(sizes, default=0))):
+        tasks = [(group, lane) for group in groups for lane in range(len(group.members))]
+        largest = max((self._grid_bytes(group.members[lane]) for group, lane in tasks), default=0)
+        for _ in ordered_map(work, tasks, self.engine.threads_within(largest), len(tasks)):
             pass
 
-    def _degrid_patch(self, patch: SourcePatch, tile: Tile, lane: int, parts: Sequence[_Planned]) -> None:
-        assert patch.sources.pixels is not None
-        x, y = (patch.sources.pixels - [tile.box.x0, tile.box.y0]).T
-        grid = TileGrid(tile, self.engine.kernel, max((largest_w(part.nodes) for part in parts), default=0))
-        layouts = {part.nodes.channels for part in parts}
-        basis = {layout: self.sky.basis(layout.node_frequencies).astype(np.float32, "C") for layout in layouts}
-        for stokes, term in zip(*np.nonzero(patch.sources.mixture.any(axis=0))):
-            image = np.zeros(tile.box.shape, np.float32)
-            np.add.at(image, (y, x), patch.sources.mixture[:, stokes, term].astype(np.float32))
-            grid.load(image)
-            for part in parts:
-                spectrum, values = basis[part.nodes.channels][term], part.values[stokes, lane].view(np.float32)
-                if smearing := self.engine.smearing:
-                    offset, radius = tile.centre - part.phase_centre, tile.extent.radius + tile.extent.n
-                    kernels().gather_smeared(grid, part.nodes, spectrum, values, smearing, offset, radius)
-                else:
-                    kernels().gather(grid, part.nodes, spectrum, values)
+    def _grid_bytes(self, patch: SourcePatch) -> float:
+        if isinstance(patch.grid, Slab):
+            return self.workload.component_grid_bytes(patch.grid, [one.looseness for one in patch.spectra])
+        return grid_bytes(patch.grid, self.engine.kernel, self.workload.largest_w) if patch.grid else 0
 
-    def _sum(self, prepared: Prepared, group: Group[SourcePatch]) -> _Planned:
+    def _sum(self, prepared: Prepared, group: Group[SourcePatch]) -> NodeValues:
         planned = self._plan(prepared, group)
-        basis = self.sky.basis(planned.nodes.channels.node_frequencies)
-        for lane, patch in enumerate(group.members):
-            origin = patch.centre - planned.phase_centre
-            for first in range(0, len(patch.sources.lmn), _COMPONENTS_AT_ONCE):
-                some = slice(first, first + _COMPONENTS_AT_ONCE)
-                offsets = _by_lanes(patch.sources.lmn[some] - patch.centre)
-                axes = patch.sources.shapes
-                shapes = None if axes is None else _by_lanes(_FWHM_TO_EXPONENT * axes[some].reshape(-1, 6))
-                for mixture, values in zip(patch.sources.mixture[some].swapaxes(0, 1), planned.values[:, lane]):
-                    if mixture.any():
-                        spectra = np.zeros((basis.shape[1], len(offsets) * LANES), np.float32)
-                        spectra[:, : len(mixture)] = (mixture @ basis).T
-                        kernels().sum_components(
-                            planned.nodes, offsets, spectra, shapes, self.engine.smearing, origin, values.view("f4")
-                        )
+        sum_at_nodes(self.engine, self.sky.basis, group.members, planned)
         return planned
 
     def _expand(self, groups: list[Group[SourcePatch]], sign: float, block: _Block[Key]) -> _Block[Key]:
@@ -188,10 +162,3 @@ class Predictor:
                         )
         block.gridded, block.result = {}, result
         return block
-
-
-def _by_lanes(values: np.ndarray) -> np.ndarray:
-    """(component, n) as (group, n, lane), padded with zeros."""
-    padded = np.zeros((-(-len(values) // LANES) * LANES, values.shape[1]))
-    padded[: len(values)] = values
-    return np.ascontiguousarray(padded.reshape(-1, LANES, values.shape[1]).swapaxes(1, 2))

@@ -1,33 +1,55 @@
-"""Measures the gridder's error on a sample of the run's own data and tiles, and stops a run that breaks the promise."""
+"""Measures the gridder's error on a sample of the run's own data, and stops a run that breaks the promise.
 
-from collections.abc import Iterable, Sequence
+The error is |found - exact| / |exact|, in the L2 norm, against the sums of `direct.py`. See docs/method.md.
+"""
+
+import math
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, islice
+from typing import Any, TypeVar
 
 import numpy as np
 
 from facetflow.stages.core.gridding.data.chunks import Chunk
-from facetflow.stages.core.gridding.direct import direct_image, direct_visibilities, typical_pixel
-from facetflow.stages.core.gridding.imaging import Imager
-from facetflow.stages.core.gridding.plan.sources import Sky, SourcePatch
-from facetflow.stages.core.gridding.plan.tiles import AnyPatch, Group, Tile
+from facetflow.stages.core.gridding.direct import Samples, direct_visibilities
+from facetflow.stages.core.gridding.imaging import PSF, Imager
+from facetflow.stages.core.gridding.plan.sources import RESOLVED_FLOOR
+from facetflow.stages.core.gridding.plan.tiles import Group, Tile
 from facetflow.stages.core.gridding.plan.tiling import Outline
 from facetflow.stages.core.gridding.prediction import Predictor
 from facetflow.stages.core.maths.geometry import ImageGrid, n_minus_one
 from facetflow.stages.core.runtime import log
-from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.errors import InternalError
 from facetflow.stages.core.runtime.threads import ordered_map
 
+Key = TypeVar("Key")
 ALLOWED = 3  # times the accuracy
+_SEED = 2018
 _SAMPLES_PER_BASELINE = 4096
 # An image can cancel to nothing, as Stokes V of an unpolarised sky does, and then only rounding is left to compare.
-_FLOOR = 0.01
-_RESOLVED_FLOOR = 0.1  # likewise for sources that are resolved or smeared away, of what points would give
-_PIXELS, _COMPONENTS = 24, 12
+# So an error is relative to at least this share of what the same terms would give with random phases.
+_CANCELLED_FLOOR = 0.01
+_PIXELS = 24
+_PREDICTED_BASELINES = 10  # at random from each chunk
+_FEWEST_SUMMED, _MOST_SUMMED = 16, 256  # samples of each chunk
+_SUMMED_TERMS = 4e5  # components times samples; between those bounds the check then takes the same time
+# Components that cancel each other leave a prediction that is small beside its errors. If the sample shows more than
+# _PLAN_AGAIN times the accuracy, the prediction is planned ten times finer, and so on down to _FINEST_PLAN.
+_PLAN_AGAIN, _FINEST_PLAN = 0.75, 1e-6
+_ROUNDING = 3e-6  # of what the components would give with random phases; a grid in single precision can do no better
+# The facts under which errors are recorded. summary.json lists the checks that are held to gridder.accuracy itself.
+_FACTS = {
+    "gridding": "self_check_gridding",
+    "prediction": "self_check_prediction",
+    "the central PSF": "self_check_psf",
+    "the PSF cut-outs": "psf_cutout_error",
+}
 
 
-def sample_baselines(chunks: Iterable[Chunk]) -> list[Chunk]:
-    """From the chunk with the longest baseline and one other: the shortest, the longest and one more."""
-    rng = np.random.default_rng(2018)
+def sample_baselines(chunks: Iterable[Chunk], at_random: int = 1) -> list[Chunk]:
+    """From the chunk with the longest baseline and one other: the shortest, the longest and some more."""
+    rng = np.random.default_rng(_SEED)
     longest = drawn = None
     for position, chunk in enumerate(chunks):
         if longest is None or chunk.longest_baseline > longest.longest_baseline:
@@ -37,108 +59,137 @@ def sample_baselines(chunks: Iterable[Chunk]) -> list[Chunk]:
     samples = []
     for chunk in filter(None, (longest, drawn)):
         rows = np.flatnonzero(chunk.usable)
-        baselines, lengths = chunk.baseline_numbers(), np.linalg.norm(chunk.uvw[rows], axis=1)
-        chosen = np.unique(baselines[rows[[lengths.argmin(), lengths.argmax(), rng.integers(len(rows))]]])
+        baselines, lengths = chunk.baseline_numbers()[rows], np.einsum("ij,ij->i", chunk.uvw, chunk.uvw)[rows]
+        chosen = set(baselines[[lengths.argmin(), lengths.argmax(), *rng.integers(len(rows), size=at_random)]].tolist())
         most = max(32, _SAMPLES_PER_BASELINE // len(chunk.frequencies))
-        samples.append(chunk.rows(np.concatenate([rows[baselines[rows] == number][:most] for number in chosen])))
+        ends = (np.searchsorted(baselines, [number, number + 1]) for number in sorted(chosen))
+        samples.append(chunk.rows(np.concatenate([rows[first:end][:most] for first, end in ends])))
     return samples
 
 
-def _sample_patches(groups: Sequence[Group[AnyPatch]]) -> list[Group[AnyPatch]]:
-    """The outermost and one other, each alone but averaged as in its group."""
-    alone = [Group([member], group.extent) for group in groups for member in group.members]
-    outermost = int(np.argmax([np.linalg.norm(group.centres) for group in alone]))
-    return [alone[index] for index in sorted({outermost, int(np.random.default_rng(2018).integers(len(alone)))})]
+def check_gridding(
+    imager: Imager,
+    chunks: list[Chunk],
+    groups: Sequence[Group[Tile]],
+    outlines: dict[int, Outline] | None,
+    grid: ImageGrid,
+    tiles: int = 2,
+    what: str = "gridding",
+) -> None:
+    """On the outermost tile and, if `tiles` is 2, one other. Without `outlines`, each tile fills its box."""
+    if not chunks or not groups:
+        return
+    members = [(tile, group) for group in groups for tile in group.members]
+    outermost = int(np.argmax([np.linalg.norm(tile.centre) for tile, _ in members]))
+    chosen = sorted({outermost, *np.random.default_rng(_SEED).integers(len(members), size=tiles - 1).tolist()})
+    engine = replace(imager.engine, progress=lambda _: None)
+    trial = Imager(engine, imager.workload, imager.products, imager.weight_scale)
+
+    def compare(result: tuple[Tile, str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, float]:
+        tile, product, image = result
+        x, y = _sample_pixels(outlines[tile.facet].inside(tile.box) if outlines else Outline.of(tile.box))
+        l, m = grid.lm(x, y)
+        lmn = np.column_stack([l, m, n_minus_one(l, m)])
+        if product == PSF:
+            lmn -= tile.centre
+            lmn[:, 2] = lmn[:, 2] if tile.depth else -lmn[:, :2] @ tile.shear
+        exact, power = np.zeros(len(x)), 0.0
+        for samples in map(Samples.every, chunks):
+            terms = imager.weight_scale * _image_terms(samples, tile, product, trial).astype(complex)
+            exact += (samples.fringes(-lmn) @ terms.sum(axis=0)).real
+            power += np.sum(np.abs(terms) ** 2)
+        return image[y - tile.box.y0, x - tile.box.x0], exact, _CANCELLED_FLOOR * (power * len(x)) ** 0.5
+
+    alone = [Group([members[index][0]], members[index][1].extent) for index in chosen]  # averaged as in their groups
+    found, exact, floors = zip(*ordered_map(compare, trial.images(lambda: chunks, alone), engine.threads))
+    error = _relative_error(np.concatenate(found), np.concatenate(exact), max(floors))
+    _require_promise(what, error, engine.accuracy)
 
 
-def _sample_pixels(tile: Tile, outline: Outline) -> tuple[np.ndarray, np.ndarray]:
-    """The tile's corners, and some pixels at random."""
-    own, rng = outline.inside(tile.box), np.random.default_rng(2018)
+def _image_terms(samples: Samples, tile: Tile, product: str, imager: Imager) -> np.ndarray:
+    """(Stokes term, sample): w M^H V, or for a PSF w |M|^2 with the smearing at the tile's centre."""
+    chunk, smearing = samples.chunk, imager.engine.smearing
+    mueller = samples.mueller([tile.facet], "I" if product == PSF else product)
+    if product == PSF:
+        terms = np.abs(np.vstack(list(mueller.values()))) ** 2
+        terms *= samples.smearing_loss(tile.centre[None], smearing) if smearing else 1
+    else:
+        terms = np.vstack([gain.conj() * samples.of(chunk.values[seen]) for seen, gain in mueller.items()])
+    return terms * samples.of(chunk.weight)
+
+
+def _sample_pixels(own: Outline) -> tuple[np.ndarray, np.ndarray]:
+    """The corners, and some pixels at random."""
+    rng = np.random.default_rng(_SEED)
     x, y = np.concatenate([own.first, own.last]), np.concatenate([own.y, own.y])
     corners = [np.argmax(east * x + north * y) for east in (-1, 1) for north in (-1, 1)]
     rows = rng.integers(len(own.y), size=_PIXELS)
     return np.append(x[corners], rng.integers(own.first[rows], own.last[rows] + 1)), np.append(y[corners], own.y[rows])
 
 
-def check_gridding(
-    imager: Imager, chunks: list[Chunk], groups: Sequence[Group[Tile]], outlines: dict[int, Outline], grid: ImageGrid
-) -> None:
-    if not chunks or not groups:
-        return
-    trial = Imager(
-        replace(imager.engine, progress=lambda _: None), imager.workload, imager.products, imager.weight_scale
-    )
+def checked_prediction(
+    plan: Callable[[float], Predictor],
+    accuracy: float,
+    chunks: Iterable[Chunk],
+    blocks: Callable[[Predictor], Iterable[tuple[Key, Chunk]]],
+    sign: float,
+) -> tuple[Predictor, Iterator[tuple[Key, dict[str, np.ndarray]]]]:
+    """The predictor that `plan` makes for some accuracy, and what its `add_to` gives for `blocks`.
 
-    floors: list[float] = []
-
-    def compare(result: tuple[Tile, str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        tile, stokes, image = result
-        x, y = _sample_pixels(tile, outlines[tile.facet])
-        l, m = grid.lm(x, y)
-        lmn = np.column_stack([l, m, n_minus_one(l, m)])
-        exact = np.sum([direct_image(chunk, tile.facet, stokes, lmn) for chunk in chunks], axis=0)
-        typical = np.linalg.norm([typical_pixel(chunk, tile.facet, stokes) for chunk in chunks])
-        floors.append(_FLOOR * imager.weight_scale * float(typical) * len(x) ** 0.5)
-        return image[y - tile.box.y0, x - tile.box.x0], imager.weight_scale * exact
-
-    pairs = list(ordered_map(compare, trial.images(lambda: chunks, _sample_patches(groups)), imager.engine.threads))
-    _judge("gridding", pairs, imager.engine.accuracy, max(floors))
-
-
-def check_prediction(predictor: Predictor, chunks: list[Chunk]) -> None:
-    sky, engine = predictor.sky, replace(predictor.engine, progress=lambda _: None)
-    if not chunks or not sky.groups:
-        return
-
-    typical = _typical_spectra(sky)
-    unresolved: list[np.ndarray] = []
-
-    def compare(group: Group[SourcePatch]) -> list[tuple[np.ndarray, np.ndarray]]:
-        (patch,) = group.members
-        fluxes = np.abs(patch.sources.mixture).sum(axis=(1, 2))
-        distances = np.linalg.norm(patch.sources.lmn - patch.centre, axis=1)
-        sources = patch.sources.select(
-            np.union1d(*(np.argsort(-key)[: _COMPONENTS // 2] for key in (fluxes, distances)))
-        )
-        sources = replace(sources, mixture=typical[: len(sources.lmn)])
-        part = replace(sky, groups=[Group([replace(patch, sources=sources)], group.extent)])
-        pairs = []
-        for chunk, found in Predictor(engine, predictor.workload, part).add_to((chunk, chunk) for chunk in chunks):
-            spectra = sources.mixture @ sky.basis(chunk.frequencies)
-            exact = direct_visibilities(chunk, sources, sky.stokes, spectra, engine.smearing)
-            pairs += [(found[stokes].ravel(), exact[stokes].ravel()) for stokes in exact]
-            if engine.smearing or sources.shapes is not None:
-                unresolved.extend(
-                    direct_visibilities(chunk, replace(sources, shapes=None), sky.stokes, spectra, None).values()
-                )
-        return pairs
-
-    pairs = [pair for group in _sample_patches(sky.groups) for pair in compare(group)]
-    floor = _RESOLVED_FLOOR * float(np.linalg.norm([np.linalg.norm(values) for values in unresolved]))
-    _judge("prediction", pairs, engine.accuracy, floor)
-
-
-def _typical_spectra(sky: Sky) -> np.ndarray:
-    """Mixtures of equal size and sign, drawn as often as they count in the whole prediction, which is what is promised.
-
-    A patch's own will not do: faint components may have wild spectra, or cancel each other.
+    A sample of `chunks`, which have no values, goes through the same grids ahead of the blocks. It is compared with
+    the direct sum of the whole model before this returns.
     """
-    mixtures = np.concatenate([patch.sources.mixture for group in sky.groups for patch in group.members])
-    power = np.einsum("cst,cst->c", mixtures, mixtures)
-    drawn = np.searchsorted(np.cumsum(power), (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS * power.sum())
-    drawn = np.random.default_rng(2018).permutation(drawn)
-    return mixtures[drawn] / np.copysign(np.sqrt(power[drawn]), mixtures[drawn, 0, 0])[:, None, None]
+    trials = sample_baselines(chunks, _PREDICTED_BASELINES)
+    planned_for = [accuracy / 10**step for step in range(1 + round(math.log10(accuracy / _FINEST_PLAN)))]
+    for planned in planned_for:
+        predictor = plan(planned)
+        results: Generator[Any, None, None] = predictor.add_to(
+            chain(((None, chunk) for chunk in trials), blocks(predictor)), sign
+        )
+        found = [values for _, values in islice(results, len(trials))]
+        if not trials or not predictor.sky.groups:
+            return predictor, results
+        predicted, exact, incoherent = _predicted_and_exact(predictor, trials, found, sign)
+        floor = _ROUNDING / accuracy * incoherent
+        error = _relative_error(predicted, exact, floor)
+        if error <= _PLAN_AGAIN * accuracy or planned == planned_for[-1]:
+            break
+        results.close()
+        log.logger.info("a sample of the prediction has a relative error of %.2g, so it is planned more finely", error)
+    if predictor.engine.smearing or any(patch.sources.shapes is not None for patch in predictor.sky.patches):
+        floor = max(floor, RESOLVED_FLOOR * incoherent)
+    _require_promise("prediction", _relative_error(predicted, exact, floor), accuracy)
+    return predictor, results
 
 
-def _judge(what: str, pairs: list[tuple[np.ndarray, np.ndarray]], accuracy: float, floor: float = 0) -> None:
-    misfit = sum(float(np.linalg.norm(found - exact)) ** 2 for found, exact in pairs) ** 0.5
-    size = max(floor, sum(float(np.linalg.norm(exact)) ** 2 for _, exact in pairs) ** 0.5)
-    error = 0.0 if misfit == 0 else misfit / size if size else np.inf
+def _predicted_and_exact(
+    predictor: Predictor, chunks: list[Chunk], results: list[dict[str, np.ndarray]], sign: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """At some samples of each chunk. And the norm that the components would give there as points of random phase."""
+    sky, smearing, rng = predictor.sky, predictor.engine.smearing, np.random.default_rng(_SEED)
+    patches = [patch.sources for patch in sky.patches]
+    count = int(np.clip(_SUMMED_TERMS / sum(len(sources.lmn) for sources in patches), _FEWEST_SUMMED, _MOST_SUMMED))
+    found, exact, incoherent = [np.zeros(0)], [np.zeros(0)], 0.0
+    for chunk, values in zip(chunks, results):
+        rows = ((np.arange(count) + 0.5) / count * len(chunk.time)).astype(int)  # evenly, so as to meet every baseline
+        samples = Samples(chunk, rows, rng.integers(len(chunk.frequencies), size=count))
+        sums, size = direct_visibilities(samples, patches, sky.stokes, sky.basis(samples.frequencies), smearing)
+        found += [samples.of(values[stokes]) / sign for stokes in sums]
+        exact += sums.values()
+        incoherent = float(np.hypot(incoherent, size))
+    return np.concatenate(found), np.concatenate(exact), incoherent
+
+
+def _relative_error(found: np.ndarray, exact: np.ndarray, floor: float) -> float:
+    misfit, size = float(np.linalg.norm(found - exact)), max(floor, float(np.linalg.norm(exact)))
+    return 0.0 if misfit == 0 else misfit / size if size else np.inf
+
+
+def _require_promise(what: str, error: float, accuracy: float) -> None:
     if not error <= ALLOWED * accuracy:
-        raise InputError(
-            f"The self-check of {what} failed: against a direct sum the relative error is {error:.2g}, but "
-            f"gridder.accuracy is {accuracy:g}. Nothing was written. This is a fault in facetflow or in its build: "
-            "run again with FACETFLOW_CPU=baseline, and please report it."
+        raise InternalError(
+            f"The self-check of {what} failed: against a direct sum the relative error is {error:.2g}, where "
+            f"{accuracy:g} was promised. Nothing was written. Try again with FACETFLOW_CPU=baseline."
         )
     log.logger.info("self-check of %s: relative error %.2g", what, error)
-    log.note(**{f"self_check_{what}": error})
+    log.note(**{_FACTS[what]: error})

@@ -2,9 +2,10 @@ import h5py
 import numpy as np
 import pytest
 
+from facetflow.stages.core.gridding.kernels.planes import TileGrid
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Psfs
-from support.gridder_files import Field
+from support.gridder_files import Field, stage
 from support.gridding import C, fringe, relative_error
 from support.measurement_sets import get_column
 
@@ -74,3 +75,14 @@ def test_signatures_give_what_one_facet_sees_of_a_source_with_the_gains_of_anoth
     exact = (gains @ gains.conj().T).real
     assert exact.min() < 0.8
     np.testing.assert_allclose(signatures @ signatures.T, exact, atol=0.08)
+
+
+@pytest.mark.parametrize(("with_w_term", "name"), [(False, "the PSF cut-outs"), (True, "the central PSF")])
+def test_the_self_check_stops_psfs_that_are_a_little_off(field, tmp_path, monkeypatch, capsys, with_w_term, name):
+    image = TileGrid.image
+    monkeypatch.setattr(
+        TileGrid, "image", lambda grid: image(grid) * (1.01 if bool(grid.tile.depth) == with_w_term else 1)
+    )
+    assert stage("build_psf", *field.weighted, "--output", tmp_path / "out.h5") == 1
+    assert f"self-check of {name} failed" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())

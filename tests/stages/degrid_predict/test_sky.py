@@ -8,8 +8,11 @@ import pytest
 from facetflow.stages.core.gridding.data.smearing import Smearing
 from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.plan.costs import Workload
+from facetflow.stages.core.gridding.plan.tiles import Slab, Tile
 from facetflow.stages.core.gridding.prediction import Predictor
-from facetflow.stages.core.gridding.self_check import check_prediction, sample_baselines
+from facetflow.stages.core.gridding.self_check import checked_prediction
+from facetflow.stages.core.maths.spectra import model_frequencies
+from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.degrid_predict.sky import arrange_sky
 from support import gridding as sums
@@ -30,19 +33,38 @@ def observation(rng, band=(1.2e8, 1.7e8), channels=40):
     return with_gains(replace(chunk, values={}), random_factor(rng, chunk, 3, 2)), facets, labels
 
 
-def predict(chunk, facets, components, engine, gridded):
-    """`gridded` makes direct sums seem dear or cheap."""
+GRIDS = {"sums": type(None), "pixels": Tile, "cells": Slab}
+
+
+def priced(cheap):
+    """A cost model in which only one way to predict is cheap."""
 
     class Priced(Workload):
-        def sum_cost(self, extent, count):
-            return np.inf if gridded else 0.0
+        def sum_cost(self, *patch):
+            return super().sum_cost(*patch) * (0 if cheap == "sums" else 1e12)
 
-    workload = Priced.measure([chunk], engine.accuracy, facets.grid)
-    sky = arrange_sky(components, facets, chunk.frequencies, workload)
-    assert all(bool(patch.tile) == gridded for group in sky.groups for patch in group.members)
-    predictor = Predictor(engine, workload, sky)
-    check_prediction(predictor, sample_baselines([chunk]))
-    ((_, values),) = predictor.add_to([(0, chunk)])
+        def grid_cost(self, *patch):
+            return super().grid_cost(*patch) if cheap == "pixels" else np.inf
+
+        def component_grid_cost(self, *patch):
+            return super().component_grid_cost(*patch) if cheap == "cells" else np.inf
+
+    return Priced
+
+
+def predict(chunk, facets, components, engine, way, plans=1):
+    """The first plan must be good enough, unless more `plans` are allowed."""
+    tried = []
+
+    def plan(accuracy):
+        workload = priced(way).measure([chunk], accuracy, facets.grid)
+        sky = arrange_sky(components, facets, chunk.frequencies, workload)
+        assert all(isinstance(patch.grid, GRIDS[way]) for patch in sky.patches)
+        tried.append(accuracy)
+        return Predictor(replace(engine, accuracy=accuracy), workload, sky)
+
+    _, ((_, values),) = checked_prediction(plan, engine.accuracy, [chunk], lambda _: [(0, chunk)], 1)
+    assert len(tried) <= plans
     return sums.stacked(chunk, values)
 
 
@@ -55,10 +77,10 @@ def components_at(facets, lm, spectra, **more):
     return Components(facets.grid.centre.radec(lm), "J2000", "I", lambda nu: spectra(nu)[:, None], **more)
 
 
-@pytest.mark.parametrize("gridded", [False, True])
+@pytest.mark.parametrize("way", GRIDS)
 @pytest.mark.parametrize(("accuracy", "band"), [(1e-2, (3e7, 7e7)), (1e-4, (3e7, 7e7)), (1e-5, (1.2e8, 1.7e8))])
 @pytest.mark.parametrize("kind", SPECTRA)
-def test_spectra_are_right_in_every_channel(kind, accuracy, band, gridded):
+def test_spectra_are_right_in_every_channel(kind, accuracy, band, way):
     rng = np.random.default_rng(5)
     chunk, facets, labels = observation(rng, band)
     x, y, lm = points(rng, facets, 12)
@@ -67,7 +89,7 @@ def test_spectra_are_right_in_every_channel(kind, accuracy, band, gridded):
     def spectra(frequencies):
         return SPECTRA[kind](frequencies / np.mean(band), parameter)
 
-    found = predict(chunk, facets, components_at(facets, lm, spectra), Engine(accuracy), gridded)
+    found = predict(chunk, facets, components_at(facets, lm, spectra), Engine(accuracy), way)
 
     exact = sum(
         flux * sums.mueller(chunk, facet, "I") * fringe(chunk.uvw, chunk.frequencies, *position)
@@ -76,8 +98,8 @@ def test_spectra_are_right_in_every_channel(kind, accuracy, band, gridded):
     assert relative_error(found, exact) <= accuracy
 
 
-@pytest.mark.parametrize("gridded", [False, True])
-def test_smearing_is_the_mean_over_each_interval_and_channel(gridded):
+@pytest.mark.parametrize("way", GRIDS)
+def test_smearing_is_the_mean_over_each_interval_and_channel(way):
     rng = np.random.default_rng(6)
     chunk, facets, labels = observation(rng, channels=24)
     baselines = rng.normal(size=(10, 3)) * np.geomspace(100, 4000, 10)[:, None]
@@ -86,7 +108,7 @@ def test_smearing_is_the_mean_over_each_interval_and_channel(gridded):
     x, y, lm = points(rng, facets, 9)
     components = components_at(facets, lm, lambda nu: np.tile((nu / 1.4e8) ** -0.7, (9, 1)))
 
-    found = predict(chunk, facets, components, Engine(1e-4, smearing=Smearing.at(sums.DECLINATION, 1e-4)), gridded)
+    found = predict(chunk, facets, components, Engine(1e-4, smearing=Smearing.at(sums.DECLINATION, 1e-4)), way)
 
     def visibilities(steps, weights):
         tracks = [sums.track(baselines, seconds + step * chunk.interval[0]).reshape(-1, 3) for step in steps]
@@ -115,13 +137,13 @@ def test_many_grids_and_sums_are_each_subtracted_once_in_any_memory(memory, thre
     lm[0] += 0.1 * facets.grid.cell
 
     class Priced(Workload):
-        def sum_cost(self, extent, count):
-            return 1e15 * count
+        def sum_cost(self, extent, count, gaussians):
+            return 1e15 * count if count > 1 else 0
 
     workload = Priced.measure([chunk], 1e-4, facets.grid)
     components = components_at(facets, lm, lambda nu: np.ones((90, len(nu))))
     sky = arrange_sky(components, facets, chunk.frequencies, workload)
-    assert 2 < sum(bool(group.members[0].tile) for group in sky.groups) < len(sky.groups)
+    assert 2 < sum(bool(group.members[0].grid) for group in sky.groups) < len(sky.groups)
     blocks = [(first, chunk.rows(slice(first, first + 60))) for first in range(0, 300, 60)]
 
     results = list(Predictor(Engine(1e-4, threads, memory), workload, sky).add_to(blocks, -1))
@@ -144,7 +166,7 @@ def test_gaussians_and_sources_between_pixels_or_off_the_image():
     shapes = rng.uniform([2e-3, 1e-3, 0], [6e-3, 2e-3, np.pi], (21, 3)) * (np.arange(21) % 2)[:, None]
 
     found = predict(
-        chunk, facets, components_at(facets, lm, lambda nu: np.ones((21, len(nu))), shapes=shapes), Engine(1e-5), False
+        chunk, facets, components_at(facets, lm, lambda nu: np.ones((21, len(nu))), shapes=shapes), Engine(1e-5), "sums"
     )
 
     u, v, _ = chunk.uvw.T[..., None] * chunk.frequencies / C
@@ -163,7 +185,7 @@ def test_a_blended_component_is_counted_once():
     lm = np.stack(facets.grid.lm(x, y), -1)
     components = components_at(facets, lm, lambda nu: np.ones((len(x), len(nu))))
 
-    found = predict(with_gains(chunk), replace(facets, blend=3.0), components, Engine(1e-4), False)
+    found = predict(with_gains(chunk), replace(facets, blend=3.0), components, Engine(1e-4), "sums")
 
     assert relative_error(found[0], sum(fringe(chunk.uvw, chunk.frequencies, *position) for position in lm)) <= 1e-4
 
@@ -179,10 +201,92 @@ def test_faint_components_with_wild_spectra_raise_no_false_alarm(seed):
     def spectra(frequencies):
         return flux * np.cos(speed * np.log(frequencies / 1.4e8))
 
-    found = predict(chunk, facets, components_at(facets, lm, spectra), Engine(1e-4), False)
+    found = predict(chunk, facets, components_at(facets, lm, spectra), Engine(1e-4), "sums")
 
     exact = sum(
         values * sums.mueller(chunk, facet, "I") * fringe(chunk.uvw, chunk.frequencies, *position)
         for values, facet, position in zip(spectra(chunk.frequencies), labels[y, x], lm)
     )
     assert relative_error(found, exact) <= 1e-4
+
+
+def exact_sky(chunk, labels, grid, x, y, fluxes, axes):
+    """(4, row, chan) for `fluxes`, (component, chan), of Stokes I and `axes`, (component, 2, 3) FWHMs."""
+    gains = {facet: sums.mueller(chunk, facet, "I") for facet in np.unique(labels)}
+    total = 0
+    for at, flux, axis in zip(zip(x, y), fluxes, axes):
+        taper = np.exp(
+            -np.square(np.pi * chunk.uvw @ axis.T).sum(1)[:, None] * (chunk.frequencies / C) ** 2 / np.log(16)
+        )
+        total += (
+            gains[labels[round(at[1]), round(at[0])]]
+            * flux
+            * taper
+            * fringe(chunk.uvw, chunk.frequencies, *grid.lm(*at))
+        )
+    return total
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-3, 1e-4, 1e-5])
+@pytest.mark.parametrize(("cell", "flat", "widest"), [(2e-4, False, 30), (8e-4, False, 6), (2e-4, True, 12)])
+def test_a_crowd_of_points_and_gaussians_on_a_grid(variant, cell, flat, widest, accuracy):
+    rng = np.random.default_rng(widest)
+    chunk = replace(random_chunk(rng, np.linspace(1.2e8, 1.7e8, 12), 0.3 / cell, dumps=16), values={})
+    facets, labels = random_facets(rng, 120, 110, cell, 2)
+    chunk = with_gains(chunk, random_factor(rng, chunk, 2, 2))
+    count, grid = 400, facets.grid
+    x, y = rng.uniform(0, [119, 109], (count, 2)).T
+    major = cell * widest ** rng.random(count) * (rng.random(count) < 0.6)
+    minor, angle = major * rng.uniform(0, 1, count), rng.uniform(0, np.pi, count)
+    lm = np.stack(grid.lm(x, y), -1)
+    axes = np.moveaxis([major * [np.sin(angle), np.cos(angle)], minor * [np.cos(angle), -np.sin(angle)]], -1, 0)
+    depths = rng.uniform(-0.1, 0.1, (count, 2)) * major[:, None] if flat else -(axes @ lm[..., None])[..., 0]
+    flux, index, curvature = rng.pareto(1, (count, 1)), *rng.normal(0, 0.6, (2, count, 1))
+
+    def spectra(frequencies):
+        return flux * (frequencies / 1.4e8) ** (index + curvature * np.log(frequencies / 1.4e8))
+
+    components = components_at(facets, lm, spectra, shapes=np.column_stack([major, minor, angle]), depths=depths)
+    found = predict(chunk, facets, components, Engine(accuracy), "cells")
+
+    exact = exact_sky(chunk, labels, grid, x, y, spectra(chunk.frequencies), np.dstack([axes, depths]))
+    assert relative_error(found, exact) <= accuracy
+
+
+@pytest.mark.parametrize("way", GRIDS)
+@pytest.mark.parametrize(("bands", "channels"), [(4, 12), (12, 64), (32, 64), (48, 128)])
+def test_polarised_spectra_that_swing_from_band_to_band(bands, channels, way):
+    rng = np.random.default_rng(bands)
+    chunk = replace(random_chunk(rng, np.linspace(9e8, 1.65e9, channels), 100, dumps=8), values={})
+    facets, _ = random_facets(rng, 96, 96, 1e-4, 1)
+    x, y, lm = points(rng, facets, 20)
+    nodes = model_frequencies(chunk.frequencies, 2 * bands + 1)
+    flux = rng.normal(size=(20, 4, len(nodes))) * [[0], [0.1], [0.1], [0.02]]
+    flux[:, 0] = (nodes / 1e9) ** rng.normal(-0.7, 0.3, (20, 1))
+    model = Model(facets.grid, "IQUV", nodes, x, y, flux, True)
+
+    found = predict(chunk, facets, Components.from_model(model), Engine(1e-4), way)
+
+    fringes = [fringe(chunk.uvw, chunk.frequencies, *position) for position in lm]
+    for values, exact in zip(found, np.einsum("psc,prc->src", model.at(chunk.frequencies), fringes)):
+        assert relative_error(values, exact) <= 1e-4
+
+
+@pytest.mark.parametrize("way", GRIDS)
+def test_bright_components_that_cancel_each_other(way):
+    rng = np.random.default_rng(4)
+    chunk = replace(random_chunk(rng, np.linspace(1.2e8, 1.7e8, 24), 400, dumps=60), values={})
+    facets, labels = random_facets(rng, 120, 110, 8e-4, 1)
+    x, y = np.add.outer([3, 100, 60], [0, 1, 2]).ravel(), np.repeat([5, 20, 105], 3)
+    flux = np.tile([1, -2, 1], 3)[:, None]
+    index = rng.normal(-0.7, 0.01, (9, 1))
+
+    def spectra(frequencies):
+        return flux * (frequencies / 1.4e8) ** index
+
+    components = components_at(facets, np.stack(facets.grid.lm(x, y), -1), spectra)
+    found = predict(chunk, facets, components, Engine(1e-3), way, plans=3)
+
+    exact = exact_sky(chunk, labels, facets.grid, x, y, spectra(chunk.frequencies), np.zeros((9, 2, 3)))
+    assert 3e-3 < np.sqrt(np.mean(np.abs(exact[0]) ** 2)) / np.linalg.norm(flux) < 0.05  # but is above rounding
+    assert relative_error(found, exact) <= 1e-3

@@ -50,6 +50,13 @@ def test_the_self_check_stops_a_gridder_that_loses_the_w_term(field, tmp_path, m
     assert not list(tmp_path.iterdir())
 
 
+def test_the_self_check_covers_residuals(field, tmp_path, monkeypatch, capsys):
+    residuals = field.sharded("degrid_predict", 1, *field.inputs, "--model", field.folder / "sky.txt")
+    monkeypatch.setattr(TileGrid, "_curvature", lambda grid: np.zeros(grid.tile.box.shape, np.float32))
+    assert stage("grid_facets", *field.weighted, "--residuals", *residuals, "--output", tmp_path / "out.h5") == 1
+    assert "self-check of gridding failed" in capsys.readouterr().err
+
+
 def test_the_self_check_stops_a_degridder_that_is_a_little_off(field, tmp_path, monkeypatch, capsys):
     expand = Predictor._expand
     monkeypatch.setattr(

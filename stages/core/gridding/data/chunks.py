@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from facetflow.stages.core.gridding.kernels.interpolation import MAX_CHANNELS
+from facetflow.ext.gridder_baseline import MAX_CHANNELS
 from facetflow.stages.core.maths.stokes import PAULI_ORDER
 from facetflow.stages.core.products.jones import JonesFactor
 

@@ -5,20 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from facetflow.ext.gridder_baseline import LANES
 from facetflow.stages.core.gridding.data.chunks import Chunk
-from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
+from facetflow.stages.core.maths.dispersion import angle_at
 from facetflow.stages.core.maths.matrices import multiply, rotation
 from facetflow.stages.core.products.jones import JonesFactor
-
-LANES = 8
-
-# The angle in radians for one unit of the parameter, by frequency in Hz.
-_ANGLE_PER_UNIT = {
-    "tec": lambda frequency: -8.44797245e9 / frequency,
-    "tec3rd": lambda frequency: -1e21 / frequency**3,
-    "clock": lambda frequency: 2 * np.pi * frequency,
-    "rotationmeasure": lambda frequency: (SPEED_OF_LIGHT / frequency) ** 2,
-}
 
 
 @dataclass(frozen=True)
@@ -74,20 +65,26 @@ class ChunkGains:
 
 
 def gains_at(
-    factor: JonesFactor, times: np.ndarray, frequencies: np.ndarray, antennas: np.ndarray, feeds: str
+    factor: JonesFactor,
+    times: np.ndarray,
+    frequencies: np.ndarray,
+    antennas: np.ndarray,
+    feeds: str,
+    facets: np.ndarray | slice = slice(None),
 ) -> np.ndarray:
     """(facet, sample, entry) complex64, for samples of one time, frequency and antenna each."""
     slots = np.searchsorted(factor.time_edges, times, "right")
     cells = np.searchsorted(factor.frequency_edges, frequencies, "right")
-    values = factor.values[...][:, slots, cells, factor.antenna_index[antennas]]
-    return _as_matrices(factor.law, values, frequencies, feeds)[factor.direction_index]
+    directions, inverse = np.unique(factor.direction_index[facets], return_inverse=True)
+    values = factor.values[...][directions[:, None], slots, cells, factor.antenna_index[antennas]]
+    return _as_matrices(factor.law, values, frequencies, feeds)[inverse]
 
 
 def _as_matrices(law: str, values: np.ndarray, frequencies: np.ndarray, feeds: str) -> np.ndarray:
     """`values` are (..., frequency, entry)."""
     if law == "matrix":
         return values.astype(np.complex64, copy=False)
-    turns = values * (_ANGLE_PER_UNIT[law](frequencies)[:, None] / (2 * np.pi))
+    turns = values * angle_at(law, np.array(1 / (2 * np.pi)), frequencies)[:, None]
     angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
     if law == "rotationmeasure":
         return rotation(angle[..., 0], feeds)

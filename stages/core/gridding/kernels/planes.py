@@ -1,4 +1,10 @@
-"""One tile's uv grid: node values in and an image out, or the reverse."""
+"""One tile's uv grid: node values in and an image out, or the reverse (Tasse et al. 2018, Sect. 2.2).
+
+    image = sum over planes k of T_k(t) FFT(plane k) / taper
+
+The grid's coordinates are sheared, u' = u - w l0 / n0 and v' = v - w m0 / n0, which takes out the part of the w term
+that is linear across the tile. T_k is a Chebyshev polynomial, and t, from -1 to 1, is what the shear leaves of n - 1.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -6,8 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 from ducc0 import fft
 
+from facetflow.ext.gridder_baseline import TAPS, Nodes
 from facetflow.ext.variants import kernels
-from facetflow.stages.core.gridding.kernels.kernel import TAPS, Kernel
+from facetflow.stages.core.gridding.kernels.kernel import Kernel
 from facetflow.stages.core.gridding.plan.tiles import Tile
 
 _BEFORE, _AFTER = TAPS // 2 - 1, TAPS // 2  # rows of margin for the kernel; columns have one more after
@@ -53,20 +60,19 @@ class TileGrid:
         self.tile, self.kernel = tile, kernel
         self.v_cells, self.u_cells = grid_shape(tile.box.shape, kernel)
         self._planes = planes_needed(tile, kernel, largest_w)
-        if self._planes > len(kernel.plane_reach):
-            raise ArithmeticError(f"a tile was planned too wide for w = {largest_w:.4g} wavelengths")
-        pairs, self._half = (self._planes + 1) // 2, self.u_cells // 2
+        pairs, self._half = kernel.pairs(np.pi * largest_w * tile.depth), self.u_cells // 2
+        self.first_pairs, self.pair_z_limits = np.array([0, pairs], np.int32), kernel.pair_z_limits[None]
         self._cells = np.zeros((pairs, self._half + TAPS, self.v_cells + TAPS, 2), np.complex64)
         self.floats = self._cells.view(np.float32).reshape(pairs, self._half + TAPS, -1)
         self.scales = (tile.cell * self.u_cells, -tile.cell * self.v_cells, np.pi * tile.depth)
-        self.shear = tuple(tile.centre[:2] / (1 + tile.centre[2]))
+        self.shear = tile.shear
         self._rows_used = np.zeros(pairs, np.int32)
         self._dy, self._dx = (np.arange(side) - side // 2 for side in tile.box.shape)
         middle = self.v_cells // 2 + _BEFORE
         self._core = self._cells[:, :_CORE, max(0, middle - _CORE) : middle + _CORE]
         self._core_sum = np.zeros(self._core.shape, np.complex128)
 
-    def add(self, nodes: object, values: np.ndarray) -> None:
+    def add(self, nodes: Nodes, values: np.ndarray) -> None:
         kernels().spread(self, nodes, values.view(np.float32), self._rows_used)
         self._core_sum += self._core  # so many short baselines meet here that rounding would grow with the data
         self._core[...] = 0

@@ -9,3 +9,8 @@ _STREAMING = 150e6
 def memory_needed(pixels: int, stokes: int = 1) -> int:
     """Bytes for the whole process. Threads are used only as far as the memory given allows."""
     return int(PROCESS_BYTES + _STREAMING * (1 + stokes) / 2 + _WORK_PER_PIXEL * min(pixels, _LARGEST_TILE))
+
+
+def largest_grid_bytes(pixels: int) -> float:
+    """What one grid of components may take within that."""
+    return _STREAMING / 3 + 0.75 * _WORK_PER_PIXEL * min(pixels, _LARGEST_TILE)

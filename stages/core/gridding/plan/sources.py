@@ -1,17 +1,20 @@
-"""A sky model cut into patches for prediction, each summed directly or put on a grid, whichever is cheaper."""
+"""A sky model cut into patches for prediction, each summed at the nodes or put on a grid, whichever is cheaper."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from facetflow.stages.core.gridding.plan.costs import Workload
-from facetflow.stages.core.gridding.plan.tiles import Extent, Group, Patch, Tile
+from facetflow.stages.core.gridding.plan.spectral_basis import GridSpectra, SpectralBasis
+from facetflow.stages.core.gridding.plan.tiles import Group, Patch, Slab, Tile
 from facetflow.stages.core.gridding.plan.tiling import LARGEST_SIDE
 from facetflow.stages.core.maths.geometry import ImageGrid
 
-_GAUSSIAN_REACH = 2.2  # FWHMs from its centre, beyond which lies 1e-6 of the flux
-_SMALLEST_SPLIT = 128  # pixels; a grid this small costs next to nothing
+FWHM_TO_EXPONENT = np.pi / (2 * np.sqrt(np.log(2)))  # a Gaussian's visibility is exp(-(this FWHM u)^2)
+RESOLVED_FLOOR = 0.1  # a source that is resolved or smeared further is held to the accuracy of this share of its flux
+_WORTH_SPLITTING = 2.5  # times the cost of taking the samples to a patch, which two halves would each pay
+_PATIENCE = 1  # a cut along one axis may pay only after one along the other
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,59 +23,107 @@ class Sources:
 
     facet: int
     lmn: np.ndarray  # (component, 3): l, m, n - 1
-    mixture: np.ndarray  # (component, stokes, term)
+    mixture: np.ndarray  # (component, stokes, term), Jy
     shapes: np.ndarray | None = None  # (component, 2, 3): a Gaussian's two axes in (l, m, n), each a FWHM long
     pixels: np.ndarray | None = None  # (component, 2): x and y, if all are points on a grid's pixels
 
-    def select(self, chosen: np.ndarray) -> "Sources":
+    def select(self, chosen: np.ndarray | slice) -> "Sources":
         shapes, pixels = (None if values is None else values[chosen] for values in (self.shapes, self.pixels))
+        shapes = shapes if shapes is not None and shapes.any() else None
         return replace(self, lmn=self.lmn[chosen], mixture=self.mixture[chosen], shapes=shapes, pixels=pixels)
+
+    @property
+    def widths(self) -> np.ndarray:
+        """(component,) the larger FWHM, in radians."""
+        return np.zeros(len(self.lmn)) if self.shapes is None else np.linalg.norm(self.shapes, axis=-1).max(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class SourcePatch(Patch):
     sources: Sources
-    tile: Tile | None  # None: summed directly
+    grid: Tile | Slab | None  # pixels to transform; components to sum on a grid's cells; or none, to sum at the nodes
+    spectra: Sequence[GridSpectra] = ()  # for a grid, by Stokes parameter
 
     @classmethod
-    def summed(cls, sources: Sources) -> "SourcePatch":
-        centre = (sources.lmn.min(axis=0) + sources.lmn.max(axis=0)) / 2
-        extent = Extent.of(sources.lmn - centre)
-        if sources.shapes is not None:
-            extent = extent.grown(_GAUSSIAN_REACH * float(np.linalg.norm(sources.shapes, axis=-1).max()))
-        return cls(sources.facet, centre, extent, sources, None)
-
-    @classmethod
-    def gridded(cls, sources: Sources, tile: Tile) -> "SourcePatch":
-        return cls(tile.facet, tile.centre, tile.extent, sources, tile)
+    def gridded(cls, sources: Sources, grid: Tile | Slab, spectra: Sequence[GridSpectra]) -> "SourcePatch":
+        return cls(grid.facet, grid.centre, grid.extent, sources, grid, spectra)
 
 
 @dataclass(frozen=True)
 class Sky:
     stokes: str
     groups: list[Group[SourcePatch]]  # in each, all patches are gridded or all are summed
-    basis: Callable[[np.ndarray], np.ndarray]  # frequencies -> (term, freq)
-    spectral_bandwidth: float  # see `channel_layouts`
+    basis: SpectralBasis
+
+    @property
+    def patches(self) -> list[SourcePatch]:
+        return [patch for group in self.groups for patch in group.members]
 
 
-def cheapest_patches(sources: Sources, grid: ImageGrid | None, workload: Workload) -> list[SourcePatch]:
-    return _cheapest(sources, grid, workload)[1]
+def cheapest_patches(parts: Sequence[Sources], grid: ImageGrid, workload: Workload) -> list[SourcePatch]:
+    """Each part, which lies in one facet, is halved again and again, and the cut with the least cost is kept."""
+    seen = [_as_seen(sources, workload) for sources in parts]
+    usual_norms = np.sqrt(sum(np.einsum("cst,cst->s", mixture, mixture) for mixture in seen) / max(1, len(parts)))
+    patches = []
+    for sources, mixture in zip(parts, seen):
+        spectra = [
+            GridSpectra.of(own, workload.accuracy, norm) for own, norm in zip(mixture.swapaxes(0, 1), usual_norms)
+        ]
+        planner = _Planner(grid, workload, spectra)
+        patches += planner.cheapest(*planner.whole(sources), _PATIENCE)[1]
+    return patches
 
 
-def _cheapest(sources: Sources, grid: ImageGrid | None, workload: Workload) -> tuple[float, list[SourcePatch]]:
-    count, _, terms = sources.mixture.shape
-    patch = SourcePatch.summed(sources)
-    cost, small = workload.sum_cost(patch.extent, count), False
-    if grid is not None and sources.pixels is not None:
-        tile = Tile.around(sources.facet, grid, *sources.pixels.T)
-        on_grid = terms * workload.grid_cost(tile, 1) if max(tile.box.shape) <= LARGEST_SIDE else np.inf
-        small = max(tile.box.shape) <= _SMALLEST_SPLIT and np.isfinite(on_grid)
-        if on_grid < cost:
-            cost, patch = on_grid, SourcePatch.gridded(sources, tile)
-    whole = cost + workload.rotation_cost, [patch]
-    axis = int(np.ptp(sources.lmn, axis=0).argmax())
-    below = sources.lmn[:, axis] < (sources.lmn[:, axis].min() + sources.lmn[:, axis].max()) / 2
-    if small or cost <= 1.5 * workload.rotation_cost or below.all() or not below.any():
-        return whole
-    first, second = (_cheapest(sources.select(half), grid, workload) for half in (below, ~below))
-    return min(whole, (first[0] + second[0], first[1] + second[1]), key=lambda choice: choice[0])
+def _as_seen(sources: Sources, workload: Workload) -> np.ndarray:
+    """The mixtures, with each Gaussian weakened as far as the baselines resolve it."""
+    if sources.shapes is None:
+        return sources.mixture
+    tapers = np.exp(-2 * np.square(FWHM_TO_EXPONENT * np.outer(sources.widths, workload.baseline_lengths)))
+    return sources.mixture * np.maximum(np.sqrt(tapers.mean(axis=1)), RESOLVED_FLOOR)[:, None, None]
+
+
+@dataclass(frozen=True)
+class _Planner:
+    grid: ImageGrid
+    workload: Workload
+    spectra: list[GridSpectra]
+
+    def whole(self, sources: Sources) -> tuple[float, SourcePatch]:
+        """The cheapest way to predict the sources as one patch, and its cost."""
+        workload, looseness = self.workload, [one.looseness for one in self.spectra if len(one.looseness)]
+        slab, widths = Slab.around(sources.facet, sources.lmn, sources.shapes), sources.widths
+        choices: list[tuple[float, Tile | Slab | None]] = [
+            (len(looseness) * workload.sum_cost(slab.extent, len(widths), sources.shapes is not None), None),
+            (workload.component_grid_cost(slab, widths, looseness), slab),
+        ]
+        if sources.pixels is not None:
+            tile = Tile.around(sources.facet, self.grid, *sources.pixels.T)
+            if max(tile.box.shape) <= LARGEST_SIDE:
+                choices.append((sum(map(len, looseness)) * workload.grid_cost(tile, 1), tile))
+        cost, grid = min(choices, key=lambda choice: choice[0])
+        place = grid or slab
+        return cost + workload.rotation_cost, SourcePatch(
+            place.facet, place.centre, place.extent, sources, grid, self.spectra
+        )
+
+    def cheapest(self, cost: float, patch: SourcePatch, patience: int) -> tuple[float, list[SourcePatch]]:
+        """`patience` is how many cuts in a row may gain nothing."""
+        if cost <= _WORTH_SPLITTING * self.workload.rotation_cost:
+            return cost, [patch]
+        if (half := _one_half(patch.sources)).all() or not half.any():
+            return cost, [patch]
+        halves = [self.whole(patch.sources.select(part)) for part in (half, ~half)]
+        patience = _PATIENCE if halves[0][0] + halves[1][0] <= cost else patience - 1
+        if patience < 0:
+            return cost, [patch]
+        (first_cost, first), (second_cost, second) = (self.cheapest(*one, patience) for one in halves)
+        return (first_cost + second_cost, first + second) if first_cost + second_cost < cost else (cost, [patch])
+
+
+def _one_half(sources: Sources) -> np.ndarray:
+    """The widest Gaussians if it is they that make the patch wide; or else one side of its longest axis."""
+    low, high, widths = sources.lmn.min(axis=0), sources.lmn.max(axis=0), sources.widths
+    axis, wide = int(np.argmax(high - low)), widths > widths.max() / 2
+    if widths.max() > (high - low)[axis] / 4 and not wide.all():
+        return wide
+    return sources.lmn[:, axis] < (low[axis] + high[axis]) / 2

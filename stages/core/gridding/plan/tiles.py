@@ -1,5 +1,6 @@
 """A tile is a part of a facet that gets one grid. Eight of them share one pass over the samples."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -7,10 +8,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from facetflow.stages.core.gridding.data.gains import LANES
+from facetflow.ext.gridder_baseline import LANES
 from facetflow.stages.core.maths.geometry import Box, ImageGrid, n_minus_one
 
-_ALIKE = 1.03
+_ALIKE = 1.03  # groups whose sizes differ by less share their nodes, which saves more than the few extra nodes cost
+_GAUSSIAN_RADIUS = 1.8  # FWHMs from its centre. 1e-5 of the flux lies beyond, and is still predicted roughly.
+_LOWEST_N = 0.05  # keeps the shear finite at the horizon
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,11 @@ class Extent:
     @property
     def size(self) -> float:
         return (self.l + self.m + self.radius) / 3 + self.n
+
+    @property
+    def farthest(self) -> float:
+        """A bound on the length of an offset."""
+        return self.radius + self.n
 
     def grown(self, margin: float) -> "Extent":
         return Extent(self.l + margin, self.m + margin, self.n + margin, self.radius + margin)
@@ -78,6 +86,42 @@ class Tile(Patch):
     @property
     def pixels(self) -> int:
         return self.box.shape[0] * self.box.shape[1]
+
+    @property
+    def shear(self) -> tuple[float, float]:
+        """l / n and m / n at the centre. The plane that touches the sky there has dn = -shear . (dl, dm)."""
+        l, m = (self.centre[:2] / (1 + self.centre[2])).tolist()
+        return l, m
+
+
+@dataclass(frozen=True, eq=False)
+class Slab(Patch):
+    """A patch of components at any position. All lie between two planes, the upper of which holds its centre."""
+
+    shear: tuple[float, float]  # the planes have dn = -shear . (dl, dm)
+    depth: float  # their distance along n
+
+    @classmethod
+    def around(cls, facet: int, lmn: np.ndarray, shapes: np.ndarray | None) -> "Slab":
+        """`lmn` is (component, 3), and `shapes` (component, 2, 3) are the axes of Gaussians, each a FWHM long."""
+
+        def radii(direction: np.ndarray) -> np.ndarray | float:
+            return 0.0 if shapes is None else _GAUSSIAN_RADIUS * np.hypot(*(shapes @ direction).swapaxes(0, 1))
+
+        margins = np.broadcast_to(radii(np.eye(3)), lmn.shape)
+        l, m, _ = (((lmn - margins).min(axis=0) + (lmn + margins).max(axis=0)) / 2).tolist()
+        normal = np.array([l, m, 1]) / [*[max(1 + n_minus_one(l, m), _LOWEST_N)] * 2, 1]
+        heights, thickness = (lmn - [l, m, 0]) @ normal, radii(normal)
+        top, bottom = float(np.max(heights + thickness)), float(np.min(heights - thickness))
+        offsets = np.abs(lmn - [l, m, top])
+        half_l, half_m, half_n = (offsets + margins).max(axis=0).tolist()
+        radius = float(np.max(np.hypot(*offsets.T[:2]) + np.hypot(*margins.T[:2])))
+        extent = Extent(half_l, half_m, half_n, min(radius, math.hypot(half_l, half_m)))
+        return cls(facet, np.array([l, m, top]), extent, (float(normal[0]), float(normal[1])), top - bottom)
+
+    def depth_of(self, offsets: np.ndarray) -> np.ndarray:
+        """d, what the shear leaves of dn, for offsets (..., 3). It is from -depth to 0 within the slab."""
+        return offsets @ [*self.shear, 1]
 
 
 AnyPatch = TypeVar("AnyPatch", bound=Patch)

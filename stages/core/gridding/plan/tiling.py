@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.stages.core.gridding.data.gains import LANES
+from facetflow.ext.gridder_baseline import LANES
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Tile
 from facetflow.stages.core.maths.geometry import Box, ImageGrid
@@ -13,6 +13,8 @@ from facetflow.stages.core.products.facets import Facets
 LARGEST_SIDE = 1400  # bounds the memory of a thread
 _SIDES = np.round(np.geomspace(LARGEST_SIDE, 24, 19)).astype(int).tolist()
 _PRICE_OF_PARALLELISM = 1.05  # more and smaller tiles are preferred while they cost no more than this times the least
+_OCCUPIED_CUTS = 0.7  # the least share of the boxes cut from facets that hold pixels
+_CLEARLY_DEARER = 1.2  # times the least cost; smaller tiles are then not tried
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,11 @@ class Outline:
     y: np.ndarray
     first: np.ndarray
     last: np.ndarray
+
+    @classmethod
+    def of(cls, box: Box) -> "Outline":
+        y = np.arange(box.y0, box.y1)
+        return cls(y, np.full(len(y), box.x0), np.full(len(y), box.x1 - 1))
 
     @property
     def box(self) -> Box:
@@ -84,7 +91,7 @@ def plan_tiles(outlines: dict[int, Outline], grid: ImageGrid, workload: Workload
         if cuts == tried:
             continue
         tried = cuts
-        if 0.7 * cuts * workload.rotation_cost > least:  # some of the cuts will be empty
+        if _OCCUPIED_CUTS * cuts * workload.rotation_cost > least:
             break
         tiles = [
             tile
@@ -105,7 +112,7 @@ def plan_tiles(outlines: dict[int, Outline], grid: ImageGrid, workload: Workload
         least = min(least, cost)
         if cost <= _PRICE_OF_PARALLELISM * least:
             best = tiles
-        elif cost > 1.2 * least:
+        elif cost > _CLEARLY_DEARER * least:
             break
     return best
 

@@ -22,12 +22,6 @@ ACCURACIES = [1e-2, 1e-3, 1e-4, 1e-5]
 GAINS = [[], [1], [2], [4], ["tec", 1], [2, 4, "clock"], ["rotationmeasure", 2], [4, 2, 4, "tec3rd"]]
 
 
-@pytest.fixture(params=variants.available())
-def variant(request, monkeypatch):
-    monkeypatch.setenv(variants.VARIABLE, request.param)
-    assert variants.kernels().__name__.endswith(request.param)
-
-
 def random_case(seed):
     rng = np.random.default_rng(seed)
     count = rng.choice([1, 2, 5, 19, 40, 150])

@@ -19,7 +19,7 @@ _ALL_PIXELS = 8e6, 32e6  # bounds on all the PSFs of a band together, which othe
 _CENTRAL_SIDE = 1024
 
 
-def psf_stamps(facets: Facets, bands: int, smearing: bool, size: int | None) -> list[Tile]:
+def psf_cutouts(facets: Facets, bands: int, smearing: bool, size: int | None) -> list[Tile]:
     """A square tile, without the w term, centred on each region that gets a PSF."""
     grid = facets.grid
     widest = max(_NARROWEST_REGION, int(_WIDEST_REGION / grid.cell))
@@ -30,22 +30,22 @@ def psf_stamps(facets: Facets, bands: int, smearing: bool, size: int | None) -> 
         pixels = np.clip(grid.width * grid.height / 2, *_ALL_PIXELS) / max(1, bands / 4)
         size = int(np.clip(math.sqrt(pixels / len(regions)), _SMALLEST_SIDE, _LARGEST_SIDE))
     half = min(size // 2, max(grid.shape))
-    stamps = []
+    cutouts = []
     for facet, region in regions:
         middle = len(region.y) // 2
         x, y = int(region.first[middle] + region.last[middle] + 1) // 2, int(region.y[middle])
-        stamps.append(_stamp(facet, grid, x, y, half))
-    return stamps
+        cutouts.append(_cutout(facet, grid, x, y, half))
+    return cutouts
 
 
-def _stamp(facet: int, grid: ImageGrid, x: int, y: int, half: int) -> Tile:
+def _cutout(facet: int, grid: ImageGrid, x: int, y: int, half: int) -> Tile:
     l, m = grid.lm(x, y)
-    centre, reach = np.array([l, m, n_minus_one(l, m)]), half * grid.cell
-    extent = Extent(reach, reach, reach * (abs(l) + abs(m)) / (1 + centre[2]), reach * math.sqrt(2))
+    centre, half_width = np.array([l, m, n_minus_one(l, m)]), half * grid.cell
+    extent = Extent(half_width, half_width, half_width * (abs(l) + abs(m)) / (1 + centre[2]), half_width * math.sqrt(2))
     return Tile(facet, centre, extent, Box(x, x + 1, y, y + 1).grown(half), grid.cell, 0.0)
 
 
-def central_stamp(facets: Facets, facet: int, workload: Workload) -> Tile:
+def central_cutout(facets: Facets, facet: int, workload: Workload) -> Tile:
     """The tile of psf.fits: round the image's centre, with the w term, and as wide as that allows."""
     grid, half = facets.grid, _CENTRAL_SIDE // 2
     while True:
