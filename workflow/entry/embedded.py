@@ -98,7 +98,7 @@ def user_files(options: Options, sets: list[str]) -> dict[str, list[str]]:
         if not path.is_relative_to(ms)  # killMS's, which come with their set
     ]
     facets, chosen = options.facets, options.deconvolve
-    named = {
+    named: dict[str, list[str | Path | None]] = {
         "jones": [*solutions, *((options.beam.files or ()) if options.beam.model == "fits" else ())],
         "facets": [facets.regions, facets.directions],
         "deconvolve": [*chosen.mask_files, chosen.initial_model] if chosen.max_cycles else [],

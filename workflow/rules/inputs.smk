@@ -31,6 +31,7 @@ rule ingest:
 rule tessellate:
     input:
         visibilities=each_set("visibilities"),
+        sets=measurement_sets,
         users=users("facets", "jones"),
         trigger=trigger(FILES.facets),
     output:
@@ -63,6 +64,7 @@ rule compute_jones:
     input:
         visibilities=product(FILES.visibilities("{ms}")),
         facets=product(FILES.facets),
+        sets=measurement_sets,  # the LOFAR beam and killMS's solutions are read from them
         users=users("jones"),
         trigger=trigger(FILES.jones("{ms}")),
     output:
