@@ -13,7 +13,10 @@ from facetflow.stages.core.stage import exit_status
 from facetflow.workflow.executables import IMAGING_STAGES
 from facetflow.workflow.planning.findings import Findings
 from facetflow.workflow.planning.grants import Machine, count_shards, grant_resources, memory_floor
+from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.planning.needs import least_memory
+from facetflow.workflow.planning.plan import Plan, Run
+from facetflow.workflow.running.monitor import result_lines
 from facetflow.workflow.running.progress import Job, Lines
 from facetflow.workflow.settings.config import parse_config
 from facetflow.workflow.settings.fields import parse_fields
@@ -97,3 +100,15 @@ def test_our_own_fault_is_told_as_ours(capsys):
     first, second = capsys.readouterr().err.splitlines()
     assert first == "facetflow-grid-facets: error: the self-check failed."
     assert "not in your input" in second
+
+
+def test_the_last_lines_compare_the_noise_with_the_thermal_noise(tmp_path):
+    files, options = Layout(tmp_path), parse_config(BASE)
+    run = Run(files, Machine(1), {"": Plan(files, options, survey(1), 1, 1, {}, {}, None)}, {})
+    files.report.touch()
+    files.summary.write_text('{"noise": 3e-4, "thermal_noise": 2e-4, "noise_ratio": 1.5, "reduced_chi_squared": 1.02}')
+    assert result_lines(run, set(), [])[0] == (
+        "The noise is 0.0003 Jy/beam, 1.50 times the thermal noise of 0.0002 Jy/beam; the reduced chi-squared is 1.020."
+    )
+    files.summary.write_text('{"noise": 3e-4, "thermal_noise": null, "noise_ratio": null}')
+    assert result_lines(run, set(), [])[0] == "The noise is 0.0003 Jy/beam."

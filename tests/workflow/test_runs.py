@@ -48,7 +48,9 @@ def test_a_run_recovers_the_true_fluxes_and_sums_itself_up(finished):
     assert summary["settings"]["image"]["size"] == SIZE
     assert all(0 < error < 3e-4 for error in summary["self_check"].values())
     assert [summary["stages"][stage]["jobs"] for stage in CYCLE] == [2, 3, 3, 3]
-    assert "results/report.html" in finished.printed.splitlines()[-1]
+    noise, where = finished.printed.splitlines()[-2:]
+    assert where.endswith("results/report.html and results/images/restored.int.fits")
+    assert noise.startswith(f"The noise is {summary['noise']:.3g} Jy/beam")
 
 
 def test_bulky_files_do_not_pile_up(finished):

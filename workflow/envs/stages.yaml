@@ -1,5 +1,5 @@
 # For `--software-deployment-method conda`. Naming the version here makes Snakemake build anew for each: facetflow 0.2.0
-channels: [conda-forge, nodefaults]
+channels: [conda-forge]
 dependencies:
   - python=3.11
   - c-compiler

@@ -8,8 +8,7 @@ from pathlib import Path
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import write_text
-from facetflow.stages.simulate.observe import simulate
-from facetflow.stages.simulate.presets import PRESETS, Preset
+from facetflow.stages.simulate.public import PRESETS, Preset, simulate
 from facetflow.workflow.paper.measure import Result, Truth, measure
 from facetflow.workflow.paper.modes import MODES, Mode
 from facetflow.workflow.paper.table import read_page, results_table, update_page

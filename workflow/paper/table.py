@@ -8,7 +8,7 @@ import numpy as np
 
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import write_text
-from facetflow.stages.simulate.presets import Preset
+from facetflow.stages.simulate.public import Preset
 from facetflow.workflow.paper.measure import Result, Truth
 from facetflow.workflow.paper.modes import Mode
 

@@ -40,10 +40,6 @@ class Layout:
     def plan(self) -> Path:
         return self.work / "plan.json"
 
-    @property
-    def settings(self) -> Path:
-        return self.work / "settings"
-
     def visibilities(self, ms: int | str) -> Path:
         return self.work / "visibilities" / f"{ms}.h5"
 

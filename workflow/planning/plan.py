@@ -26,10 +26,6 @@ class Plan:
     signatures: dict[str, str]  # by stage; see reuse/signatures.py
     prediction: Prediction | None
 
-    @property
-    def stamps(self) -> dict[str, str]:
-        return self.signatures
-
     def write(self) -> None:
         """For the summary, which may be asked for at any later time."""
         write_text(self.files.plan, json.dumps(self.plain(), indent=1))
@@ -50,8 +46,8 @@ class Plan:
             "grants": {name: Grant(**grant) for name, grant in plain["grants"].items()},
             "prediction": plain["prediction"] and Prediction(**plain["prediction"]),
         }
-        stored = plain | typed
-        stored.setdefault("signatures", stored.pop("stamps", None))  # version 0.1 had files in their place
+        stored = {"signatures": {}} | plain | typed
+        stored.pop("stamps", None)  # version 0.1 had files in place of signatures
         return cls(**stored)
 
 

@@ -17,10 +17,10 @@ import psutil
 
 from facetflow.stages.core.products.verdict import Verdict
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.workflow.planning.cycles import Step, walk_on_disk
+from facetflow.stages.core.runtime.lineage import RECORD_SUFFIX, read_record
+from facetflow.workflow.planning.cycles import Step
 from facetflow.workflow.planning.describe import counted, duration, free_disk, refusal_text
-from facetflow.workflow.planning.layout import RECORD_SUFFIX
-from facetflow.workflow.planning.plan import Plan, Run
+from facetflow.workflow.planning.plan import Run
 from facetflow.workflow.running.progress import Job, open_display, read_tail
 
 _SNAKEMAKE = logging.getLogger("snakemake.logging")
@@ -189,7 +189,7 @@ def result_lines(run: Run, failed: set[str], targets: list[str]) -> list[str]:
         elif targets:
             lines.append(f"The products ({', '.join(targets)}) are in {output}")
         elif plan.files.report.exists():
-            lines += [f"{name}: {line}" if name else line for line in _noise_lines(plan)]
+            lines += [f"{name}: {line}" if name else line for line in _noise_lines(plan.files.summary)]
             image = "restored.int.fits" if plan.options.deconvolve.max_cycles else "dirty.int.fits"
             lines.append(
                 f"Results are in {output}: start with {output / 'report.html'} and {output / 'images' / image}"
@@ -197,18 +197,16 @@ def result_lines(run: Run, failed: set[str], targets: list[str]) -> list[str]:
     return lines
 
 
-def _noise_lines(plan: Plan) -> list[str]:
-    """How close the restored cycle came to what the data allow."""
-    verdict = next((verdict for _, verdict in reversed(walk_on_disk(plan.files, plan.options))), None)
-    if not verdict:
-        return []
-    best = verdict.best
-    line = f"The noise is {best.noise:.3g} Jy/beam"
-    if best.thermal_noise:
-        line += f", {best.noise / best.thermal_noise:.2f} times the thermal noise of {best.thermal_noise:.3g} Jy/beam"
-    if best.chi_squared:
-        line += f"; the reduced chi-squared is {best.chi_squared:.3f}"
-    return [f"{line}."]
+def _noise_lines(summary: Path) -> list[str]:
+    """How close the image came to what the data allow."""
+    figures = read_record(summary)
+    parts = {
+        "noise": "The noise is {noise:.3g} Jy/beam",
+        "noise_ratio": ", {noise_ratio:.2f} times the thermal noise of {thermal_noise:.3g} Jy/beam",
+        "reduced_chi_squared": "; the reduced chi-squared is {reduced_chi_squared:.3f}",
+    }
+    known = "".join(part.format_map(figures) for key, part in parts.items() if figures.get(key))
+    return [f"{known}."] if figures.get("noise") else []
 
 
 def failure_lines(run: Run, events: Events) -> list[str]:
