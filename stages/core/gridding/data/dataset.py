@@ -8,6 +8,7 @@ import numpy as np
 
 from facetflow.ext.variants import kernels
 from facetflow.stages.core.gridding.data.chunks import LONGEST_BASELINE, Chunk
+from facetflow.stages.core.gridding.data.cross_hands import needs_cross_hands_throughout, without_bad_cross_hands
 from facetflow.stages.core.gridding.data.smearing import Smearing
 from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.plan.needs import PROCESS_BYTES
@@ -126,7 +127,7 @@ class WeightedDataset:
         self.weight_scale = TOTAL_WEIGHT / float(self.bands.weights.sum())
         self._weights = {(block.ms, block.block): block.weight for block in product.blocks}
         self._usable: dict[BlockKey, np.ndarray] = {}
-        self._cross_hands: dict[int, bool] = {}  # by set: whether the image depends on them
+        self._cross_hands: dict[int, bool] = {}  # by set: whether every plane depends on them
         self._residuals = _read_residuals(residuals, data)
         for observation in data.observations:
             if observation.windows and not set(stokes) <= set(observation.stokes):
@@ -163,7 +164,8 @@ class WeightedDataset:
         flat = stored * block.weight.shape[1] + channels
         natural = block.weight[...].take(flat)
         imaging = self._weights[key][...].take(flat) if key in self._weights else natural
-        if block.cross_flags is not None and self._uses_cross_hands(key):
+        crossed = set(stokes) & set(PAULI_ORDER[self.data.observations[key[0]].feeds][2:])
+        if block.cross_flags is not None and (crossed or self._needs_cross_hands(key)):
             imaging = np.where(block.cross_flags[...].take(flat), np.float32(0), imaging)
         samples = {name: getattr(block, name)[stored] for name in ("time", "antenna1", "antenna2")}
         for letter in stokes:
@@ -173,25 +175,26 @@ class WeightedDataset:
             samples[letter] = values
         return samples | {"natural": natural, "imaging": imaging}
 
-    def _uses_cross_hands(self, key: BlockKey) -> bool:
+    def _needs_cross_hands(self, key: BlockKey) -> bool:
         if key[0] not in self._cross_hands:
-            chunk = self.data.chunk(key)
-            self._cross_hands[key[0]] = not set(PAULI_ORDER[chunk.feeds][2:]).isdisjoint(chunk.coupled(self._stokes))
+            self._cross_hands[key[0]] = needs_cross_hands_throughout(self.data.chunk(key), self._stokes)
         return self._cross_hands[key[0]]
 
     def block(self, key: BlockKey, values: bool = False) -> Chunk:
         """With all its channels, and so too wide for the inner loops."""
         block = self.data.blocks[key]
         chunk = self.data.chunk(key, self._weights.get(key, block.weight), self._stokes if values else "")
-        if block.cross_flags is not None and self._uses_cross_hands(key):
-            rows = self.data.kept_rows(key) if self.data.sparsify > 1 else ...
-            chunk = replace(chunk, weight=np.where(block.cross_flags[rows], np.float32(0), chunk.weight))
-        if key not in self._usable:  # long baselines that the cell cannot resolve would otherwise set the w range
-            self._usable[key] = chunk.usable & (key not in self._weights or chunk.weight.max(axis=1) > 0)
         residuals = {seen: array[...] for seen, array in self._residuals.get(key, {}).items() if seen in chunk.values}
         if any(array.shape != chunk.weight.shape for array in residuals.values()):
             raise InputError(_OTHER_RESIDUALS)
-        return replace(chunk, usable=self._usable[key], values=chunk.values | residuals)
+        rows = self.data.kept_rows(key) if self.data.sparsify > 1 else ...
+        flags = None if block.cross_flags is None else block.cross_flags[rows]
+        chunk = without_bad_cross_hands(
+            replace(chunk, values=chunk.values | residuals), flags, self._stokes, self.bands
+        )
+        if key not in self._usable:  # long baselines that the cell cannot resolve would otherwise set the w range
+            self._usable[key] = chunk.usable & (key not in self._weights or chunk.weight.max(axis=1) > 0)
+        return replace(chunk, usable=self._usable[key])
 
     def _prefetch(self, key: BlockKey, letters: str) -> None:
         block = self.data.blocks[key]
