@@ -1,4 +1,4 @@
-"""Runs the commands of the README and the tutorial, as they are printed, and follows the manual's links."""
+"""Runs the commands of the README and the tutorial, as they are printed, and checks the manual's links and terms."""
 
 import os
 import re
@@ -10,11 +10,17 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from facetflow.workflow.docgen.terms import ABBREVIATIONS, unexplained
 from support.crowded import Score
 from support.measurement_sets import get_column
 from support.runs import BIN, CHECKOUT
 
-PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
+PAGES = sorted(path for pattern in ("*.md", "docs/*.md", "config/*.md") for path in CHECKOUT.glob(pattern))
+REWRITTEN = ("README.md", "docs/deconvolution.md", "docs/performance.md", "docs/simulation.md")
+
+
+def name_of(page):
+    return str(page.relative_to(CHECKOUT))
 
 
 def run_commands(page, folder):
@@ -56,7 +62,7 @@ def test_the_tutorial(tmp_path):
     assert np.linalg.norm(data - model) < 0.1 * np.linalg.norm(data)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -64,3 +70,26 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.+)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], anchor
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "glossary.md"], ids=name_of)
+def test_a_page_explains_abbreviations_where_it_first_uses_them(page, request):
+    request.applymarker(pytest.mark.xfail(name_of(page) in REWRITTEN, reason="it has bare abbreviations"))
+    assert [use[0] for use in unexplained(page.read_text())] == []
+
+
+def test_the_glossary_has_every_abbreviation():
+    glossary = (CHECKOUT / "docs/glossary.md").read_text()
+    assert all(f"\n### {term}\n" in glossary for term in ABBREVIATIONS)
+
+
+@pytest.mark.parametrize(
+    ("page", "terms"),
+    [
+        ("Use HMP, which is [HMP](glossary.md#hmp).", ["HMP"]),
+        ("# SSD\n`SSD` has PSFs (one each).", ["PSFs"]),
+        ("Point spread functions (PSFs) and [SSD](glossary.md#ssd). HMP (hybrid matching pursuit), or SSD.", []),
+    ],
+)
+def test_an_unexplained_abbreviation_is_seen(page, terms):
+    assert [use[0] for use in unexplained(page)] == terms

@@ -46,7 +46,7 @@ class Plan:
             "grants": {name: Grant(**grant) for name, grant in plain["grants"].items()},
             "prediction": plain["prediction"] and Prediction(**plain["prediction"]),
         }
-        stored = {"signatures": {}} | plain | typed
+        stored: dict[str, Any] = {"signatures": {}} | plain | typed
         stored.pop("stamps", None)  # version 0.1 had files in place of signatures
         return cls(**stored)
 
