@@ -58,6 +58,7 @@ def _snakemake_arguments(cores: int | None, words: Sequence[str], many_fields: b
     from snakemake_interface_common.exceptions import WorkflowError
 
     ours = ["--snakefile", str(_HERE / "Snakefile"), "--workflow-profile", str(_HERE / "profiles/local")]
+    ours += ["--drop-metadata"]  # only Snakemake's own report reads it, and writing it delays every job
     ours += [f"--cores={cores}"] * bool(cores) + ["--keep-going"] * many_fields
     said = StringIO()  # which profiles it uses, or its usage of several pages and then the error
     try:
