@@ -1,96 +1,104 @@
-"""Between the model's spectra and their apparent flux in each band, which is all that a minor cycle sees."""
+"""Between the model's spectra, held at a few frequencies, and their apparent flux in each band.
+
+The flux in a band is the mean of the spectrum over the band's channels, weighted as the data and the gains weight
+them (Tasse et al. 2018, Sect. 3.5), so a spectrum is right inside each band too.
+"""
 
 import numpy as np
 
-from facetflow.stages.core.maths.spectra import interpolation_matrix
-from facetflow.stages.deconvolve.optics import Optics
+from facetflow.stages.core.maths.spectra import interpolation_matrix, model_frequencies
+from facetflow.stages.core.products.weights import Bands
+from facetflow.stages.deconvolve.psf_set import PsfSet
 
-_INDICES = np.linspace(-5, 5, 201)
-_INDEX_SPREAD = 2.0  # what is believed of a source before it is measured
-_CURVATURE_SPREAD = 0.3
-_LEAST_SPREAD = 0.02  # of any term across the whole band, as a share of the flux
-_CHUNK = 1 << 20  # elements of a temporary array
+USUAL_INDEX = -0.7  # what is believed of a source before it is measured,
+_SPREADS = 1.0, 0.3  # give or take this, and this curvature
+_LEAST_SPREAD = 0.02  # of any further term across the whole band, as a share of the flux
+_MOST_TERMS = 17
+_SMOOTH_NODES = 12  # hold any likely Stokes I spectrum
+_ALIKE_BANDS = 6  # polarised flux is taken to be smooth over this many bands, as far as the data allow
+_NEWTON_STEPS = 3
+
+
+def node_frequencies(bands: Bands, stokes: str, terms: int) -> np.ndarray:
+    """Polarised flux may swing from band to band. A polynomial follows that calmly only with nodes to spare."""
+    smooth = min(len(bands), max(_SMOOTH_NODES, terms))
+    return model_frequencies(bands.frequencies, smooth if stokes == "I" else 2 * len(bands) + 1)
 
 
 class Spectra:
-    def __init__(self, optics: Optics, frequencies: np.ndarray) -> None:
-        self._optics, bands = optics, optics.response.bands
-        self._apparent = optics.response.apparent(interpolation_matrix(frequencies, bands.frequencies))
+    def __init__(self, psfs: PsfSet, frequencies: np.ndarray, terms: int) -> None:
+        self._psfs, bands = psfs, psfs.response.bands
+        self.terms = min(terms, len(bands), len(frequencies), _MOST_TERMS)
+        self._apparent = psfs.response.apparent(interpolation_matrix(frequencies, bands.frequencies))
         self._logs = np.log(frequencies / bands.mean_frequency)
+        self._band_logs = np.log(bands.centres / bands.mean_frequency)
         self._half_span = float(np.ptp(self._logs)) / 2 or 1.0
-        self._chunk = max(1, _CHUNK // self._apparent[0].size)
+        self._usual = np.exp(USUAL_INDEX * self._logs * (self.terms > 1))
 
     def in_bands(self, flux: np.ndarray, facet: np.ndarray) -> np.ndarray:
-        """(band, pixel) from (pixel, freq)."""
+        """(source, band) from (source, freq)."""
         result = np.empty((len(flux), self._apparent.shape[1]))
-        for part in self._parts(len(flux)):
-            result[part] = np.einsum("pbf,pf->pb", self._apparent[facet[part]], flux[part])
-        return result.T
-
-    def smoothest(self, bands: np.ndarray, facet: np.ndarray) -> np.ndarray:
-        """(pixel, freq): the smoothest spectra of any sign that give `bands`, (band, pixel). Flat for one band."""
-        count = len(self._logs)
-        scaled = (self._logs - self._logs[0]) / self._half_span - 1
-        terms = np.polynomial.chebyshev.chebvander(scaled, count - 1) / (1.0 + np.arange(count)) ** 4
-        terms = terms[:, : self._apparent.shape[1] * 2 - 1]
-        roots = np.sqrt(self._optics.shares)
-        inverse = terms @ np.linalg.pinv(roots[..., None] * self._apparent @ terms, 1e-10) * roots[:, None]
-        result = np.empty((len(facet), count))
-        for part in self._parts(len(facet)):
-            result[part] = np.einsum("pfb,bp->pf", inverse[facet[part]], bands[:, part])
+        for one in set(facet.tolist()):
+            result[facet == one] = flux[facet == one] @ self._apparent[one].T
         return result
 
-    def power_laws(
-        self, bands: np.ndarray, facet: np.ndarray, x: np.ndarray, y: np.ndarray, noise: np.ndarray, terms: int
-    ) -> np.ndarray:
-        """(pixel, freq): the power law of each pixel's neighbourhood, times a polynomial that fits the pixel itself.
+    def usual(self, facet: int) -> np.ndarray:
+        """(band,): how a source of the usual spectrum appears, with an rms of 1."""
+        seen = self._apparent[facet] @ self._usual
+        return seen / np.sqrt(self._psfs.shares[facet] @ seen**2)
 
-        The power law supplies the curvature inside each band. The polynomial's terms are held back where the source
-        is too faint to show them, or its flux at the mean frequency would have the noise of a single band.
-        """
-        shares = self._optics.shares
-        member, first, sums = _neighbourhoods(x, y, np.vstack([bands, np.abs(bands).mean(0)]), self._optics.beam)
-        blur = np.square(noise[first] / np.maximum(sums[-1], 1e-30)).clip(1e-12, 1e6)
-        index = self._index(sums[:-1] / np.maximum(sums[-1], 1e-30), facet[first], blur)
-        spread = [_INDEX_SPREAD * self._half_span, _CURVATURE_SPREAD * self._half_span**2, *[0] * terms][: terms - 1]
-        stiffness = np.diag([0, *np.maximum(spread, _LEAST_SPREAD) ** -2.0])
-        powers = (self._logs[:, None] / self._half_span) ** np.arange(terms)
-        result = np.empty((len(facet), len(self._logs)))
-        for part in self._parts(len(facet)):
-            near = member[part]
-            shapes = np.exp(np.outer(index[near], self._logs))[..., None] * powers
-            seen = self._apparent[facet[part]] @ shapes
-            weighted = seen.swapaxes(1, 2) * shares[facet[part], None]
-            normal = weighted @ seen
-            normal += (blur[near] * normal[:, 0, 0])[:, None, None] * stiffness
-            result[part] = (shapes @ np.linalg.solve(normal, weighted @ bands[:, part].T[..., None]))[..., 0]
+    def power_laws(self, facet: int, indices: np.ndarray) -> np.ndarray:
+        """(index, band): how 1 Jy at the mean frequency appears."""
+        return np.exp(np.outer(indices, self._logs)) @ self._apparent[facet].T
+
+    def polynomials(self, facet: int) -> tuple[np.ndarray, np.ndarray]:
+        """The terms of a log spectrum after the constant, (term, band), orthonormal under the bands' shares; and how
+        large each is expected to be."""
+        share = self._psfs.shares[facet]
+        live, count = share > 0, min(self.terms, np.count_nonzero(share))
+        powers = (self._band_logs[live, None] / self._half_span) ** np.arange(count)
+        orthogonal, triangle = np.linalg.qr(np.sqrt(share[live, None]) * powers)
+        terms = np.zeros((count - 1, len(share)))
+        terms[:, live] = orthogonal[:, 1:].T / np.sqrt(share[live])
+        spreads = [spread * self._half_span**power for power, spread in enumerate(_SPREADS, 1)] + [0] * count
+        return terms, np.maximum(spreads[: count - 1], _LEAST_SPREAD) * np.abs(triangle.diagonal()[1:]) + 1e-12
+
+    def at_nodes(self, bands: np.ndarray, facet: np.ndarray, letter: str) -> np.ndarray:
+        """(source, freq): the spectra that give `bands`, (source, band)."""
+        result = np.empty((len(bands), len(self._logs)))
+        for one in set(facet.tolist()):
+            fit = self._curved_power_laws if letter == "I" else self._smoothest
+            result[facet == one] = fit(bands[facet == one], one)
         return result
 
-    def _index(self, bands: np.ndarray, facet: np.ndarray, blur: np.ndarray) -> np.ndarray:
-        """The likeliest index of each spectrum, (band, spectrum), whose noise variance is `blur`."""
-        laws, shares = self._optics.power_laws(_INDICES), self._optics.shares
-        index = np.empty(len(facet))
-        for one in np.unique(facet):
-            unit = laws[one] / np.sqrt(shares[one] @ np.square(laws[one]))
-            members = np.flatnonzero(facet == one)
-            for part in np.array_split(members, 1 + len(members) * len(_INDICES) // _CHUNK):
-                fit = np.square((bands[:, part].T * shares[one]) @ unit)
-                index[part] = _INDICES[np.argmax(fit - np.outer(blur[part], np.square(_INDICES / _INDEX_SPREAD)), 1)]
-        return index
+    def _smoothest(self, bands: np.ndarray, facet: int) -> np.ndarray:
+        """The mean of a Matern-5/2 Gaussian process about a constant, which is much like a spline."""
+        live = self._psfs.shares[facet] > 0
+        seen = self._apparent[facet, live] / self._psfs.gain[facet, live, None]
+        apart = 5**0.5 * np.abs(self._logs[:, None] - self._logs) * len(live) / (2 * _ALIKE_BANDS * self._half_span)
+        across = ((1 + apart + apart**2 / 3) * np.exp(-apart) + 1e3) @ seen.T
+        normal = seen @ across + 1e-10 * np.eye(len(seen))
+        return np.linalg.solve(normal, (bands[:, live] / self._psfs.gain[facet, live]).T).T @ across.T
 
-    def _parts(self, count: int) -> list[slice]:
-        return [slice(start, start + self._chunk) for start in range(0, count, self._chunk)]
-
-
-def _neighbourhoods(
-    x: np.ndarray, y: np.ndarray, values: np.ndarray, beam: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Bins of half a beam: each pixel's bin, a pixel of each bin, and `values` summed over it and the eight round."""
-    side, stride = max(1, round(beam / 2)), 1 << 32
-    keys, first, member = np.unique(y // side * stride + x // side, return_index=True, return_inverse=True)
-    own = np.array([np.bincount(member, row) for row in values])
-    sums = np.zeros_like(own)
-    for offset in (row * stride + column for row in (-1, 0, 1) for column in (-1, 0, 1)):
-        other = np.searchsorted(keys, keys + offset).clip(max=len(keys) - 1)
-        sums += own[:, other] * (keys[other] == keys + offset)
-    return member, first, sums
+    def _curved_power_laws(self, bands: np.ndarray, facet: int) -> np.ndarray:
+        """exp(polynomial in log frequency), by Gauss-Newton. The last step is linear, and so lets a sign change."""
+        share, seen = self._psfs.shares[facet], self._apparent[facet]
+        live, count = share > 0, min(self.terms, np.count_nonzero(share))
+        at_nodes, at_bands = (
+            np.polynomial.chebyshev.chebvander(logs / self._half_span, count - 1)
+            for logs in (self._logs, self._band_logs[live])
+        )
+        bands, seen, roots = bands[:, live], seen[live], np.sqrt(share[live])
+        ratios = bands / (seen @ self._usual)
+        size = np.abs(ratios).max(1, keepdims=True) * np.where(ratios @ share[live] < 0, -1, 1)[:, None]
+        one_sign = (ratios * size > 0).all(1, keepdims=True)
+        logs = np.log(np.where(one_sign, ratios / size, 1))
+        spectra = self._usual * np.exp(logs * roots @ np.linalg.pinv(roots[:, None] * at_bands).T @ at_nodes.T)
+        for step in range(_NEWTON_STEPS):
+            slopes = (roots[:, None] * seen) @ (spectra[..., None] * at_nodes)
+            normal = slopes.swapaxes(1, 2) @ slopes
+            normal += 1e-13 * normal[:, :1, :1] * np.eye(count)
+            misfit = (bands / size - spectra @ seen.T) * roots
+            change = np.linalg.solve(normal, slopes.swapaxes(1, 2) @ misfit[..., None])[..., 0] @ at_nodes.T
+            spectra *= np.exp(change.clip(-1, 1) * one_sign) if step < _NEWTON_STEPS - 1 else 1 + change
+        return size * spectra

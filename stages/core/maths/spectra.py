@@ -11,7 +11,7 @@ _TOLERANCE = 2e-6
 def model_frequencies(channels: np.ndarray, bands: int) -> np.ndarray:
     """Chebyshev points in log frequency, from the lowest channel to the highest.
 
-    There are enough of them to hold any likely power law to the gridder's best accuracy, and one value per band.
+    There are enough of them to hold any likely power law to the gridder's best accuracy, and at least `bands`.
     """
     low, high = float(np.min(channels)), float(np.max(channels))
     if high <= low * (1 + 1e-9):

@@ -58,6 +58,12 @@ class Mask(Product):
         y, x = np.divmod(places[np.diff(in_added & ~in_removed, prepend=False)], stride)
         return cls(grid, np.stack([y[::2], x[::2], x[1::2]], 1).astype(np.int32))
 
+    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Whether each of these whole pixels of the image is inside."""
+        stride = self.grid.width + 1
+        edges = (self.runs[:, :1].astype(np.int64) * stride + self.runs[:, 1:]).ravel()
+        return np.searchsorted(edges, y * stride + x, "right") % 2 == 1
+
     def pixels(self, box: Box) -> np.ndarray:
         """(y, x) bool for a box."""
         first, last = np.searchsorted(self.runs[:, 0], [box.y0, box.y1])

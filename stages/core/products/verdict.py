@@ -23,7 +23,7 @@ class Cycle:
     rms: float  # over the same pixels
     noise: float  # robust estimate, which ignores sources
     flux: float  # of the model whose residual this is, in its first Stokes plane, Jy
-    components: int  # pixels in that model
+    components: int  # points and Gaussians in that model
     sparsify: int
     action: str  # what was done next: cleaned, cut short, tried, initial model, damped, undone, passed or stopped
     cube: Path
@@ -33,6 +33,8 @@ class Cycle:
     threshold: float = 0.0  # where the noise is typical
     step: float = 1.0  # share of each minor cycle's change that is applied, from this cycle on
     reason: str = ""
+    significance: float = 0.0  # of the peak that stands out most, over the level at which it would be cleaned
+    floor: float = 0.0  # under which the minor cycle that followed left all emission alone
     thermal_noise: float = 0.0  # what the scatter of the visibilities alone would leave; 0 if unknown
     chi_squared: float = 0.0  # of the residual visibilities for each degree of freedom; 0 if unknown
 

@@ -1,109 +1,177 @@
-"""One minor cycle: set the levels and the mask, run the algorithm on each Stokes plane, and gather the new model."""
+"""One minor cycle of one Stokes plane: find the islands, and let the algorithm fit each, brightest first."""
 
 import importlib
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from facetflow.ext.minor import BLOCK
-from facetflow.stages.core.options.deconvolve import DeconvolveOptions
+from facetflow.ext import islands_variant as loops
 from facetflow.stages.core.products.images import Cube
-from facetflow.stages.core.products.mask import Mask
-from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.runtime import log
-from facetflow.stages.deconvolve.control.residual_stats import Survey
-from facetflow.stages.deconvolve.field import MASK_RADIUS, Field, Levels, untouched_zeros
-from facetflow.stages.deconvolve.models import weighted_sum
-from facetflow.stages.deconvolve.optics import Optics
-from facetflow.stages.deconvolve.spectra import Spectra
+from facetflow.stages.deconvolve.control.levels import Levels
+from facetflow.stages.deconvolve.control.residual_stats import ResidualStats
+from facetflow.stages.deconvolve.control.seeds import Seeds
+from facetflow.stages.deconvolve.islands.crosstalk import DISTURBANCE, Change
+from facetflow.stages.deconvolve.islands.cutout import Cutter, UserMask, plain_windows
+from facetflow.stages.deconvolve.islands.schedule import run_in_order
+from facetflow.stages.deconvolve.islands.table import FLUX, VIEW, XX, YY, X, Y, principal_variances
+from facetflow.stages.deconvolve.islands.windows import Discs, IslandMap, Window, find_windows
+from facetflow.stages.deconvolve.psf_set import FWHM_SIGMAS
+from facetflow.stages.deconvolve.solvers.convolution import LazyConvolver
+from facetflow.stages.deconvolve.solvers.problem import Problem, Setting
 
-_LARGEST_HALO = 32  # blocks
+_FEWEST_SPARE, _MOST_SPARE = 12, 300  # rows for new components in an island's table
+_SETUP_COST = 3000  # of a window, in pixels
+_OPEN_RULES = 256
+
+
+@dataclass(frozen=True)
+class Plane:
+    """One Stokes plane, ready to be cleaned."""
+
+    number: int
+    table: np.ndarray  # its components; see islands/table.py
+    stats: ResidualStats
+    seeds: Seeds
+    levels: Levels
 
 
 @dataclass(frozen=True)
 class Outcome:
-    model: Model
-    mask: Mask
+    table: np.ndarray
+    islands: IslandMap
     cut_short: bool
 
 
+def peaks_of(table: np.ndarray, setting: Setting) -> np.ndarray:
+    """Roughly, each component's peak in the wide-band image."""
+    beam = setting.psfs.beam_variance
+    flux = np.einsum("cb,cb->c", table[:, FLUX:], setting.psfs.shares[table[:, VIEW].astype(int)])
+    return flux * beam / np.sqrt((beam + table[:, XX]) * (beam + table[:, YY]))
+
+
 def run_minor_cycle(
-    cube: Cube,
-    model: Model,
-    optics: Optics,
-    surveys: list[Survey],
-    levels: list[Levels],
-    allowed: Mask | None,
-    options: DeconvolveOptions,
-    threads: int,
+    cube: Cube, plane: Plane, floor: float, user: UserMask | None, setting: Setting, threads: int
 ) -> Outcome:
-    spectra, grid = Spectra(optics, model.frequencies), cube.grid
-    x, y = model.x.astype(np.int64), model.y.astype(np.int64)
-    facet, radius = optics.facets.at(x, y), MASK_RADIUS * optics.beam
-    masked = untouched_zeros(grid.shape, bool)
-    changes, cut_short = [model], False
-    for plane, (letter, survey, level) in enumerate(zip(cube.stokes, surveys, levels)):
-        seeded = survey.peaks > level.seed
-        occupied = seeded.copy()
-        occupied[y // BLOCK, x // BLOCK] = True
-        before = spectra.in_bands(model.flux[:, plane], facet).astype(np.float32)
-        for name in dict.fromkeys([options.algorithm, "hogbom"]):
-            field = Field(letter, optics, level, options.positive, options.spectral_terms)
-            field.load(cube.pixels, plane, _with_halo(occupied, radius), allowed)
-            field.model[:, y, x] = before
-            field.make_mask(seeded, x, y, radius)
-            first = field.refresh()
-            importlib.import_module(f"facetflow.stages.deconvolve.algorithms.{name}").minor_cycle(
-                field, options, threads
-            )
-            if not field.diverged and field.refresh() <= 2 * max(first, level.stop.max()):
-                break
-            log.warn(
-                f"A minor cycle of {name} ran away, and was {'ended' if name == 'hogbom' else 'made again with points'}"
-                ". The PSFs may be too small for this emission: raise gridder.psf_size."
-            )
-        changes += _changes(field, spectra, model, plane, before)
-        masked[field.mask_pixels()[::-1]] = masked[field.model_pixels()[::-1]] = True
-        cut_short |= field.cut_short
-    if options.mask == "none":
-        allowed = Mask(grid, np.array([(row, 0, grid.width) for row in range(grid.height)], np.int32))
-    return Outcome(weighted_sum(changes, [1] * len(changes)), allowed or Mask.from_pixels(grid, masked), cut_short)
+    """No emission fainter than `floor`, in Jy/beam, is modelled, but every component is fitted again."""
+    seeds, table = plane.seeds.select(np.abs(plane.seeds.brightness) > floor), plane.table
+    widths = np.append(FWHM_SIGMAS * np.sqrt(principal_variances(table)[0]), setting.scales.widths[seeds.scale])
+    discs = Discs(np.append(table[:, X], seeds.x), np.append(table[:, Y], seeds.y), widths)
+    islands = IslandMap.of(discs, cube.grid, setting.psfs.beam)
+    if not len(widths):
+        return Outcome(table, islands, False)
+    windows = find_windows(discs, np.arange(len(widths)) < len(table), islands, setting.psfs)
+    cycle = _MinorCycle(windows, discs, plane, seeds, floor, setting, cube.stokes[plane.number])
+    cycle.run(Cutter(cube, plane.number, setting.psfs, islands, user), threads)
+    return Outcome(cycle.components(), islands, cycle.cut_short)
 
 
-def _changes(field: Field, spectra: Spectra, model: Model, plane: int, before: np.ndarray) -> list[Model]:
-    """Models to add to the old one. `before` is that in bands."""
+class _MinorCycle:
+    """Windows are numbered from the brightest residual down."""
 
-    def as_model(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> Model:
-        flux = np.zeros((len(x), *model.flux.shape[1:]))
-        flux[:, plane] = values
-        return replace(model, x=x, y=y, flux=flux)
+    def __init__(
+        self, windows: list[Window], discs: Discs, plane: Plane, seeds: Seeds, floor: float, setting: Setting, letter: str
+    ) -> None:
+        self._plane, self._floor, self._setting, self._letter = plane, floor, setting, letter
+        self._algorithm = importlib.import_module(f"facetflow.stages.deconvolve.algorithms.{setting.options.algorithm}")
+        psfs, table, noise = setting.psfs, plane.table, plane.stats.noise_at(discs.x, discs.y)
+        residual = np.maximum(np.append(np.zeros(len(table)), np.abs(seeds.brightness)), np.maximum(noise, 1e-30))
+        # The brightest thing in a window gives it its PSF and its sign. A misfit of the model has no sign of its own.
+        brightness = np.append(peaks_of(table, setting), seeds.brightness * np.where(seeds.on_model, 1e-30, 1))
+        members = np.concatenate([window.members for window in windows])
+        sizes = np.array([len(window.members) for window in windows])
+        starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(windows)), sizes)
+        peaks = np.maximum.reduceat(residual[members], starts)
+        order = np.argsort(-peaks, kind="stable")
+        leaders = members[np.lexsort((-np.abs(brightness[members]), owner))[starts]][order]
+        facet = np.append(table[:, VIEW].astype(int), psfs.facets.at(seeds.x, seeds.y))[leaders]
+        self._windows = [windows[k] for k in order.tolist()]
+        boxes = np.array([(w.box.x0, w.box.x1, w.box.y0, w.box.y1) for w in self._windows], np.int64)
+        self._facets, self._psfs = facet.tolist(), psfs.nearest(facet, discs.x[leaders], discs.y[leaders]).tolist()
+        self._noise = (np.add.reduceat(noise[members], starts) / sizes)[order].tolist()
+        self._signs = (np.where(brightness[leaders] < 0, -1, 1) * setting.options.positive).tolist()
+        self._is_plain = plain_windows(boxes, facet, psfs).tolist()
+        self._costs = (_SETUP_COST + np.diff(boxes)[:, 0] * np.diff(boxes)[:, 2] * np.sqrt(sizes[order])).tolist()
+        self._listeners: list[list[int]] = [[] for _ in windows]
+        self._speakers: list[list[int]] = [[] for _ in windows]
+        for speaker, listener in loops.disturbances(boxes, peaks[order], psfs.envelope, DISTURBANCE).tolist():
+            self._listeners[speaker].append(listener)
+            self._speakers[listener].append(speaker)
+        self._heard: list[dict[int, list[Change]]] = [{} for _ in windows]
+        # The components as they came, and then as each window left them, with those that no later window has taken.
+        self._tables: dict[int, tuple[np.ndarray, np.ndarray]] = {-1: (table, np.ones(len(table), bool))}
+        self._rules = lru_cache(_OPEN_RULES)(self._make_rules)
+        self.cut_short = False
 
-    x, y = field.model_pixels()
-    now, facet = field.model[:, y, x].astype(float), field.optics.facets.at(x, y)
-    after = field.model[:, model.y, model.x]
-    replaced = before.any(0) & ~after.any(0)
-    if field.letter == "I" and field.terms > 1 and len(x):  # indices do not add, so the whole flux is fitted again
-        replaced |= (field.state[model.y, model.x] > 0) & before.any(0)
-        added = spectra.power_laws(now, facet, x, y, field.levels.noise[y // BLOCK, x // BLOCK], field.terms)
-    else:
-        field.model[:, model.y, model.x] -= before
-        added = spectra.smoothest(field.model[:, y, x].astype(float), facet)
-        field.model[:, model.y, model.x] = after
-    return [as_model(model.x[replaced], model.y[replaced], -model.flux[replaced, plane]), as_model(x, y, added)]
+    def run(self, cutter: Cutter, threads: int) -> None:
+        progress, whole, done = log.Progress(), sum(self._costs), [0.0]
+
+        def work(number: int) -> None:
+            self._fit(number, cutter)
+            done[0] += self._costs[number]
+            progress((self._plane.number + done[0] / whole) / self._setting.planes)
+
+        run_in_order(work, self._listeners, self._costs, threads)
+
+    def components(self) -> np.ndarray:
+        return np.concatenate([rows[left] for _, (rows, left) in sorted(self._tables.items())])
+
+    def _make_rules(self, facet: int) -> loops.Rules:
+        return self._setting.rules(facet, self._letter, self._plane.levels, self._plane.stats.noise_factors)
+
+    def _fit(self, number: int, cutter: Cutter) -> None:
+        window, setting, psf = self._windows[number], self._setting, self._psfs[number]
+        box, facet = window.box, self._facets[number]
+        cutout = cutter.cut(window, facet, self._is_plain[number])
+        for speaker in self._speakers[number]:
+            for change in self._heard[number].pop(speaker):
+                change.subtract_from(cutout, box, setting.psfs)
+        rows = self._take_components(number)
+        rows[:, X] -= box.x0
+        rows[:, Y] -= box.y0
+        rows[:, VIEW] = 0 if len(cutout.facets) == 1 else _views_of(rows[:, VIEW], cutout.facets, setting)
+        pyramid = setting.pyramids.holding(psf, max(box.shape))
+        convolve = LazyConvolver(pyramid.sharpened, box)
+        spare = int(min(max(cutout.states.size / setting.psfs.beam**2 / 4, _FEWEST_SPARE), _MOST_SPARE))
+        island = loops.Island(
+            self._rules(facet), pyramid, cutout.residual, cutout.coupling, cutout.views, cutout.states, rows,
+            len(rows) + spare, convolve, self._noise[number], self._floor, self._signs[number],
+        )  # fmt: skip
+        self.cut_short |= self._algorithm.fit(Problem(island, box, psf, self._letter, cutout.coupling, setting))
+        rows = island.components()
+        rows[:, X] += box.x0
+        rows[:, Y] += box.y0
+        rows[:, VIEW] = facet if len(cutout.facets) == 1 else np.take(cutout.facets, rows[:, VIEW].astype(int))
+        self._tables[number] = rows, np.ones(len(rows), bool)
+        if listeners := self._listeners[number]:
+            boxes = [self._windows[listener].box for listener in listeners]
+            changes = [
+                Change(drawing, box, owner, psf, boxes, setting.pyramids, setting.psfs.half_width)
+                for drawing, owner in zip(island.changes(), cutout.facets)
+                if drawing is not None
+            ]
+            for listener in listeners:
+                self._heard[listener][number] = changes
+
+    def _take_components(self, number: int) -> np.ndarray:
+        """Windows that overlap never run together, so each component is taken by one window at a time."""
+        window, (table, left) = self._windows[number], self._tables[-1]
+        own = window.members[window.members < len(table)]
+        if window.is_whole:
+            left[own] = False
+            return table[own]
+        taken = [table[own[left[own]]]]
+        left[own] = False
+        for speaker in self._speakers[number]:
+            if self._windows[speaker].island == window.island:
+                rows, left = self._tables[speaker]
+                x, y, core = rows[:, X] + 0.5, rows[:, Y] + 0.5, window.core
+                inside = np.flatnonzero((core.x0 < x) & (x < core.x1) & (core.y0 < y) & (y < core.y1))
+                taken.append(rows[inside[left[inside]]])
+                left[inside] = False
+        return np.concatenate(taken)
 
 
-def _with_halo(occupied: np.ndarray, radius: float) -> np.ndarray:
-    """The blocks that the mask can reach, and round wide patches enough more to hold Gaussians of their size."""
-    wanted = _count_near(occupied, math.ceil(radius / BLOCK)) > 0
-    reach = 1
-    while 3 * reach <= _LARGEST_HALO and (wide := 2 * _count_near(occupied, reach) > (2 * reach + 1) ** 2).any():
-        wanted |= _count_near(wide, 3 * reach) > 0
-        reach *= 2
-    return wanted
-
-
-def _count_near(blocks: np.ndarray, reach: int) -> np.ndarray:
-    side = 2 * reach + 1
-    sums = np.pad(blocks, (reach + 1, reach)).cumsum(0, np.int32).cumsum(1, np.int32)
-    return sums[side:, side:] - sums[:-side, side:] - sums[side:, :-side] + sums[:-side, :-side]
+def _views_of(facet: np.ndarray, owners: list[int], setting: Setting) -> np.ndarray:
+    return np.argmax([setting.psfs.coupling(owner)[facet.astype(int)] for owner in owners], 0)

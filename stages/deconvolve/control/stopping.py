@@ -1,17 +1,21 @@
 """Whether a run goes on, from its history alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.products.verdict import Cycle
 
 CLEANING = ("cleaned", "cut short", "tried")
-_WORSE_RMS, _WORSE_PEAK = 1.03, 1.5
+AT_THE_NOISE = 1.5  # times the thermal noise; faint sources and their sidelobes keep even a perfect image above 1
+_WORSE_RMS, _WORSE_PEAK = 1.03, 1.5  # growth that shows a step to have been too long
+_SAME_RMS, _FAR_LOWER_PEAK = 1.002, 0.7  # a wide image's rms hardly feels one source, so there the peak decides
+_PEAK_MATTERS = 0.9  # a higher peak counts as worse unless the rms has fallen to this
+_FALLING_RMS, _FALLING_PEAK = 0.03, 0.25  # the shares by which one of them must fall in a cycle
+_STRAGGLER = 1.4  # some peak always drifts just over the level as the noise changes; one this far over is real
+_SETTLED_NOISE = 1.12  # a fit leaves out what is under its noise, so it is repeated if that has fallen by more
 _MOST_DAMPINGS = 3
-_MOST_TRIALS = 3
-_MANY_COMPONENTS = 100
-_PAYING_TRIAL = 0.85  # of the rms
+_PAYING_TRIAL = 0.9  # of the rms
 
 
 @dataclass(frozen=True)
@@ -25,21 +29,27 @@ class Decision:
     is_trouble: bool = False
 
 
-def judge(history: Sequence[Cycle], best: int, options: DeconvolveOptions, last: bool) -> Decision:
-    """The last entry of `history` is judged. `best` is the best cycle before it; with `last`, the run must end."""
-    now, champion, threshold = history[-1], history[best], history[-1].threshold
-    came_from = history[-2].action if len(history) > 1 else ""
+def judge(
+    history: Sequence[Cycle], best: int, options: DeconvolveOptions, last: bool, explain_excess: Callable[[], str]
+) -> Decision:
+    """The last entry of `history` is judged. `best` is the best cycle before it; with `last`, the run must end.
+
+    `explain_excess` says why the residual is above the thermal noise.
+    """
+    now, champion = history[-1], history[best]
+    before = history[-2] if len(history) > 1 else None
+    came_from = before.action if before else ""
     if now.sparsify > 1 and now.cycle > 0:
-        return _judge_thinned(history, best, last)
-    idle_trial = came_from == "tried" and now.rms > _PAYING_TRIAL * champion.rms and not now.cleanable
-    if _is_better(now, champion) and not (idle_trial and not champion.components):
+        return _judge_sparsified(history, best, last)
+    idle_trial = came_from == "tried" and now.rms > _PAYING_TRIAL * champion.rms
+    if _is_better(now, champion) and not idle_trial:
         best = now.cycle
     kept = "" if best == now.cycle else f" The model of cycle {best}, whose residual is the best, is the one kept."
 
     def stop(reason: str, is_trouble: bool = False) -> Decision:
         return Decision("stopped", reason + kept, best, is_trouble=is_trouble)
 
-    if _is_worse(now, champion):
+    if _is_worse(now, champion) and not idle_trial:
         grown = _growth(now, champion)
         dampings = sum(entry.action == "damped" for entry in history)
         if last or came_from == "damped" or dampings >= _MOST_DAMPINGS:
@@ -49,52 +59,68 @@ def judge(history: Sequence[Cycle], best: int, options: DeconvolveOptions, last:
         return _damp(now, champion, best, False)
     if now.cycle == 0 and options.initial_model and not last:
         return Decision("initial model", f"Starting from {options.initial_model}.", best)
-    after_thinned = came_from != "" and history[-2].sparsify > 1 and now.components > 0
-    if after_thinned and not last:
-        return Decision("cleaned", "The model comes from thinned data, and is fitted to all of it.", best)
-    if not now.cleanable:
-        if not last and not idle_trial and _may_be_confused(history, options):
-            return Decision("tried", "No peak stands out; trying whether the highest are sources all the same.", best)
-        if not last and came_from == "cleaned" and best == now.cycle and _was_fitted_coarsely(now, history[-2]):
-            return Decision("cleaned", "The noise has fallen since the model was fitted, so it is fitted again.", best)
-        final = history[best]
-        if final.peak <= final.threshold:
-            return stop(
-                f"The peak residual, {final.peak:.3g} Jy/beam, is under the threshold of {final.threshold:.3g} Jy/beam."
-            )
-        return stop(
-            f"The noise is reached: no peak above the threshold of {final.threshold:.3g} Jy/beam stands out from the "
-            f"local noise. The highest is {final.peak:.3g} Jy/beam, and the typical noise {final.noise:.3g} Jy/beam."
+    if before and before.sparsify > 1 and now.components and not last:
+        return Decision("cleaned", "The model comes from sparsified data, and is fitted to all of it.", best)
+    has_advanced = came_from not in (*CLEANING, "damped") or _has_advanced(now, champion, came_from, options)
+    has_work = not idle_trial and _has_work(now, before)
+    left = f"with a peak residual of {now.peak:.3g} Jy/beam and a threshold of {now.threshold:.3g} Jy/beam"
+    if has_work and has_advanced:
+        return stop(f"deconvolve.max_cycles is reached, {left}.") if last else Decision("cleaned", f"Going on, {left}.", best)
+    if not last and not idle_trial and best == now.cycle and not has_work and _may_be_confused(now, options):
+        return Decision("tried", "No peak stands out; trying whether the highest are sources all the same.", best)
+    return stop(*_conclusion(history[best], has_work, explain_excess))
+
+
+def _conclusion(final: Cycle, stalled: bool, explain_excess: Callable[[], str]) -> tuple[str, bool]:
+    """The reason, and whether it is a warning."""
+    ratio = final.noise / final.thermal_noise if final.thermal_noise else 0.0
+    is_in_sigmas = final.threshold <= 3.01 * final.noise
+    if final.peak <= final.threshold and not (is_in_sigmas and ratio > AT_THE_NOISE):
+        return f"The peak residual, {final.peak:.3g} Jy/beam, is under the threshold of {final.threshold:.3g} Jy/beam.", False
+    levels = f"The highest peak is {final.peak:.3g} Jy/beam, and the typical noise {final.noise:.3g} Jy/beam"
+    if ratio > AT_THE_NOISE:
+        return (
+            f"The residual stays at {ratio:.3g} times the thermal noise, and more cleaning would not lower it. "
+            f"{levels}. {explain_excess()}",
+            False,
         )
-    left = f"with a peak residual of {now.peak:.3g} Jy/beam and a threshold of {threshold:.3g} Jy/beam"
-    if came_from in ("cleaned", "cut short", "damped") and not _has_advanced(now, champion, came_from, options):
-        return stop(f"The residual has stopped falling, {left}. What is left does not look like the PSF.")
-    if last:
-        return stop(f"deconvolve.max_cycles is reached, {left}.")
-    return Decision("cleaned", f"Going on, {left}.", best)
+    if stalled and (not ratio or final.significance > 2 * _STRAGGLER):
+        return f"The residual has stopped falling. {levels}. {explain_excess()}", False
+    if not ratio:
+        return f"No peak stands out from the local noise. {levels}; the data give no thermal noise to compare with.", False
+    return f"The noise is reached: nothing more stands out from it. {levels}, which is {ratio:.2f} times thermal.", False
 
 
-def _judge_thinned(history: Sequence[Cycle], best: int, last: bool) -> Decision:
-    """Thinned cubes differ in noise, so only a peak well above its own noise can tell of harm."""
+def _has_work(now: Cycle, before: Cycle | None) -> bool:
+    if before is None or before.action not in CLEANING:
+        return now.cleanable > 0
+    if now.significance > (_STRAGGLER if now.threshold <= 3.01 * now.noise else 1):
+        return True
+    was_shallow = before.action != "cleaned" or before.floor > now.threshold or before.noise > _SETTLED_NOISE * now.noise
+    return was_shallow and now.components > 0 and now.peak > now.threshold
+
+
+def _judge_sparsified(history: Sequence[Cycle], best: int, last: bool) -> Decision:
+    """Sparsified cubes differ in noise, so only a peak well above its own noise can tell of harm."""
     before, now = history[-2:]
     if last:
-        return Decision("stopped", f"The last cube is thinned, so the model of cycle {best} is the one kept.", best)
+        return Decision("stopped", f"The last cube is sparsified, so the model of cycle {best} is the one kept.", best)
     if now.cleanable > _WORSE_PEAK * max(before.peak, 5 * now.noise):
         return _damp(now, before, best, True)
     if not now.cleanable:
-        return Decision("passed", "Nothing is left above the noise of the thinned data.", best, use_all_data=True)
-    return Decision("cleaned", f"Going on with thinned data, with a peak residual of {now.peak:.3g} Jy/beam.", best)
+        return Decision("passed", "Nothing is left above the noise of the sparsified data.", best, use_all_data=True)
+    return Decision("cleaned", f"Going on with sparsified data, with a peak residual of {now.peak:.3g} Jy/beam.", best)
 
 
 def _is_better(now: Cycle, other: Cycle) -> bool:
-    """By the rms. In a wide image of noise that hardly feels one source, so there a far lower peak decides."""
     if now.rms <= other.rms:
         return not _is_worse(now, other)
-    return now.rms < 1.001 * other.rms and now.peak < 0.7 * other.peak
+    return now.rms < _SAME_RMS * other.rms and now.peak < _FAR_LOWER_PEAK * other.peak
 
 
 def _is_worse(now: Cycle, other: Cycle) -> bool:
-    return now.rms > _WORSE_RMS * other.rms or (now.peak > _WORSE_PEAK * other.peak and now.rms > 0.9 * other.rms)
+    has_grown = now.peak > _WORSE_PEAK * other.peak and now.rms > _PEAK_MATTERS * other.rms
+    return now.rms > _WORSE_RMS * other.rms or has_grown
 
 
 def _has_advanced(now: Cycle, before: Cycle, came_from: str, options: DeconvolveOptions) -> bool:
@@ -103,28 +129,18 @@ def _has_advanced(now: Cycle, before: Cycle, came_from: str, options: Deconvolve
     expected = (1 - (options.peak_factor or 0)) * before.step
     return (
         came_from == "cut short"
-        or now.rms < (1 - 0.05 * expected) * before.rms
-        or now.cleanable < (1 - 0.25 * expected) * (before.cleanable or before.peak)
+        or now.rms < (1 - _FALLING_RMS * expected) * before.rms
+        or now.cleanable < (1 - _FALLING_PEAK * expected) * (before.cleanable or before.peak)
     )
 
 
-def _was_fitted_coarsely(now: Cycle, before: Cycle) -> bool:
-    """A fit leaves out what is under its noise. Of extended emission that is much flux, though no pixel stands out."""
-    return now.peak > now.threshold and now.components > _MANY_COMPONENTS and before.noise > 1.3 * now.noise
-
-
-def _may_be_confused(history: Sequence[Cycle], options: DeconvolveOptions) -> bool:
+def _may_be_confused(now: Cycle, options: DeconvolveOptions) -> bool:
     """With few baselines or many sources, what passes for noise may be sidelobes, and only cleaning can tell."""
-    now, trials = history[-1], sum(entry.action == "tried" for entry in history)
-    if trials >= _MOST_TRIALS or not now.peak:
+    if now.peak <= (options.threshold_jy or 0) or (now.peak <= now.threshold and now.threshold > 3.01 * now.noise):
         return False
-    still_confused = (
-        len(history) > 1 and history[-2].action == "tried" and now.peak < options.mask_threshold * now.noise
-    )
-    nothing_found = not now.components or still_confused
-    if options.threshold is None or options.threshold_sigma is not None:
-        return nothing_found
-    return now.peak > (1.5 if nothing_found else 3) * now.threshold
+    if now.thermal_noise:
+        return now.noise > AT_THE_NOISE * now.thermal_noise
+    return now.peak > 0 and (not now.components or now.peak > 3 * now.threshold)
 
 
 def _damp(now: Cycle, before: Cycle, best: int, use_all_data: bool) -> Decision:

@@ -1,0 +1,2 @@
+def explain_excess(*a):
+    return ""

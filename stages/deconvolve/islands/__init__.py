@@ -1,0 +1,1 @@
+"""Islands: the windows of the residual in which components are fitted, each on one thread."""
