@@ -12,7 +12,7 @@ DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "c
               "initializedcheck": False}  # fmt: skip
 HEADERS = [str(path) for path in sorted(Path("ext").rglob("*.h"))]
 
-# Clusters mix CPUs, so the gridder is built once per instruction set and chosen at import.
+# Clusters mix CPUs, so the gridder and the minor cycle are built for several instruction sets and chosen at import.
 VARIANTS: dict[str, list[str]] = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     VARIANTS["avx2"] = ["-mavx2", "-mfma", "-mtune=haswell"]
@@ -30,6 +30,7 @@ setup(
     packages=["facetflow", "facetflow.workflow", "facetflow.stages", "facetflow.ext", *subpackages],
     ext_modules=[
         *(extension(f"gridder_{name}", "ext/gridder/module.pyx", flags) for name, flags in VARIANTS.items()),
+        *(extension(f"islands_{name}", "ext/islands/module.pyx", VARIANTS[name]) for name in list(VARIANTS)[:2]),
         *(extension(source.stem, str(source), []) for source in sorted(Path("ext").glob("*.pyx"))),
     ],
     options={"build_ext": {"parallel": min(4, os.cpu_count() or 1)}},

@@ -1,11 +1,15 @@
 # The step on the components' spectra, which follows that on their fluxes and shapes and uses its overlaps.
 #
 # In Stokes I a spectrum is exp(a polynomial in log frequency). Each term has a Gaussian prior, so a faint source keeps
-# the usual spectrum, and a bright one is free. In Q, U and V each band is free, and is tied to its neighbours only
+# the usual spectrum, and a bright one is free. Curvature and higher terms must also be significant, as they would add
+# their noise to the flux at the mean frequency.
+# In Q, U and V each band is free, and is tied to its neighbours only
 # where it has too few data to speak for itself. Each term or band is solved for all components at once.
 
 cdef int MOST_DESCENTS = 40
 cdef double LARGEST_SPECTRAL_STEP = 0.6  # in the logarithm of any band's flux
+cdef double CURVED_SIGMAS = 3.5
+cdef double PINNED = 100  # the stiffness of a term that is not significant, over the weight of its data
 cdef double LOOSE_BANDS = 3  # polarised flux may differ from the next band's by this many times its rms
 
 
@@ -72,11 +76,12 @@ cdef double fit_term(Island island, Step *s, int term, const int *live, int coun
     cdef int bands = island.bands, i, j, k, band, used = 0
     cdef const double *polynomial = island.rules.polynomials[term]
     cdef const double *share = island.rules.share
-    cdef double stiffness = (island.noise / island.rules.spreads[term]) ** 2, weight, mean, step, summed, largest = 0
+    cdef double prior = (island.noise / island.rules.spreads[term]) ** 2, weight, mean, step, summed, largest = 0
     cdef double *right = work
     cdef double *steps = work + count
     cdef double *offsets = work + 2 * count  # of the term from its prior
-    cdef double *slopes = work + 3 * count  # (component, band): the change of the fluxes for a unit step
+    cdef double *stiffness = work + 3 * count
+    cdef double *slopes = work + 4 * count  # (component, band): the change of the fluxes for a unit step
     cdef double *matrix = slopes + count * bands
     cdef int *chosen = <int *>zeros(count, sizeof(int))
     cdef double *flux
@@ -90,12 +95,17 @@ cdef double fit_term(Island island, Step *s, int term, const int *live, int coun
                 mean += own_weight(island, s, k, band) * flux[band] ** 2 * polynomial[band]
                 offsets[used] += share[band] * polynomial[band] * log(fabs(flux[band] / island.rules.usual[band]))
                 largest = max(largest, fabs(polynomial[band]))
-        if weight < 0.1 * stiffness and fabs(offsets[used]) < 0.1 * island.rules.spreads[term] or not weight > 0:
+        if weight < 0.1 * prior and fabs(offsets[used]) < 0.1 * island.rules.spreads[term] or not weight > 0:
             continue
-        right[used] = -stiffness * offsets[used]
+        right[used] = summed = 0
         for band in range(bands):
             slopes[used * bands + band] = flux[band] * (polynomial[band] - mean / weight)
             right[used] += share[band] * slopes[used * bands + band] * s.under[k * bands + band]
+            summed += own_weight(island, s, k, band) * slopes[used * bands + band] ** 2
+        stiffness[used] = prior
+        if term and (right[used] + summed * offsets[used]) ** 2 < summed * (CURVED_SIGMAS * island.noise) ** 2:
+            stiffness[used] += PINNED * summed
+        right[used] -= stiffness[used] * offsets[used]
         chosen[used] = k
         used += 1
     for i in range(used):
@@ -104,12 +114,13 @@ cdef double fit_term(Island island, Step *s, int term, const int *live, int coun
             for band in range(bands):
                 summed += share[band] * slopes[i * bands + band] * slopes[j * bands + band] * overlaps[band]
             matrix[i * used + j] = matrix[j * used + i] = summed
-        matrix[i * used + i] = max(matrix[i * used + i], 0.0) * (1 + 10 * RIDGE) + stiffness + 1e-300
+        matrix[i * used + i] = max(matrix[i * used + i], 0.0) * (1 + 10 * RIDGE) + stiffness[i] + 1e-300
     conjugate_gradients(matrix, right, steps, used)
     for i in range(used):
         k, flux = chosen[i], island.row(chosen[i]) + FLUX
         step = min(max(steps[i], -LARGEST_SPECTRAL_STEP / largest), LARGEST_SPECTRAL_STEP / largest)
-        s.allowance += stiffness * max(offsets[i] ** 2 - (offsets[i] + step) ** 2, 0.0)
+        s.allowance += min(stiffness[i] * max(offsets[i] ** 2 - (offsets[i] + step) ** 2, 0.0),
+                           prior * offsets[i] ** 2 + (CURVED_SIGMAS * island.noise) ** 2)
         weight = summed = 0
         for band in range(bands):
             weight += own_weight(island, s, k, band) * flux[band] ** 2
@@ -166,7 +177,7 @@ cdef double fit_spectra(Island island, Step *s) except? -1 nogil:
         if is_live(s, k):
             live[count] = k
             count += 1
-    cdef double *work = <double *>zeros(count * (count + island.bands + 3), sizeof(double))
+    cdef double *work = <double *>zeros(count * (count + island.bands + 4), sizeof(double))
     take_from_residual(island, s)
     if island.rules.polarised:
         gain = fit_bands(island, s, live, count, work)

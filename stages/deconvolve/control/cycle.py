@@ -147,7 +147,7 @@ class _Residual:
     def explain_excess(self) -> str:
         table = self._tables[0]
         peaks = peaks_of(table, self._setting)
-        return explain_excess(self._inputs.cube, self._stats[0], table[:, X], table[:, Y], peaks, self._setting.psfs)
+        return explain_excess(self._stats[0], table[:, X], table[:, Y], peaks, self._setting.psfs)
 
     def cleaned(self, now: Cycle) -> tuple[Model, Mask, Cycle]:
         """The model and the mask after a minor cycle, and the cycle with what it did."""

@@ -1,2 +1,69 @@
-def explain_excess(*a):
-    return ""
+"""Why a residual that cleaning cannot lower is above the thermal noise.
+
+Calibration errors scatter a source's flux round it, so the noise falls with distance from the source. Emission outside
+the image leaves sidelobes that are level or rise towards an edge. Few samples show in the PSF itself.
+"""
+
+import math
+
+import numpy as np
+
+from facetflow.stages.core.maths.geometry import Box, Direction
+from facetflow.stages.core.parsing.sexagesimal import format_dec, format_ra
+from facetflow.stages.deconvolve.control.noise import robust_sigma
+from facetflow.stages.deconvolve.control.residual_stats import ResidualStats
+from facetflow.stages.deconvolve.psf_set import PsfSet
+
+_NEAR_BEAMS = 6  # the surroundings of a source, and the rim of the image
+_LOUDER = 1.5  # times the typical noise: more than chance and the usual sidelobes give
+_BRIGHTEST = 5  # sources that are looked at
+_HIGH_SIDELOBES = 0.04  # rms; it means some 300 independent samples or fewer
+_LARGEST_SCATTERED = 0.4  # of the brightest source: calibration that scatters more would hardly leave a source
+
+
+def explain_excess(stats: ResidualStats, x: np.ndarray, y: np.ndarray, peaks: np.ndarray, psfs: PsfSet) -> str:
+    """`x`, `y` and `peaks` are those of the model's components."""
+    image, grid, near = stats.images[0].pixels, psfs.grid, math.ceil(_NEAR_BEAMS * psfs.beam)
+
+    def loudness(box: Box) -> float:
+        return float(robust_sigma(image[(box & grid.box).slices].ravel())) / max(stats.typical_noise, 1e-30)
+
+    places = [(round(x[k]), round(y[k])) for k in np.argsort(-peaks)[:_BRIGHTEST]]
+    round_source, place = max(
+        ((loudness(Box(at_x, at_x + 1, at_y, at_y + 1).grown(near)), (at_x, at_y)) for at_x, at_y in places),
+        default=(0.0, (0, 0)),
+    )
+    at_edge, edge = max((loudness(box), side) for side, box in _rim(grid.box, near))
+    stride = max(1, len(psfs.central) // 256)
+    sidelobes = float(robust_sigma(psfs.central[::stride, ::stride].ravel()))
+    excess = math.sqrt(max(stats.typical_noise**2 - stats.thermal_noise**2, 0))
+    is_too_much = excess > _LARGEST_SCATTERED * sidelobes * peaks.max(initial=0)
+
+    source = Direction(*grid.centre.radec(np.array(grid.lm(*place))))
+    position = f"{format_ra(source.ra, 2)} {format_dec(source.dec, 1)}"
+    if at_edge > max(_LOUDER, round_source):
+        return f"It is strongest at the {edge} edge, which points to emission outside the image: raise image.size."
+    if round_source > _LOUDER:
+        return (
+            f"It is {round_source:.1f} times higher round the source at {position}, which points to calibration errors "
+            "there: solve for the gains towards it."
+        )
+    if sidelobes > _HIGH_SIDELOBES:
+        return (
+            f"The PSF's sidelobes have an rms of {sidelobes:.0%}, which points to too few samples to tell more sources "
+            "apart: add data, or give a mask."
+        )
+    if is_too_much:
+        return "It is too strong to come from the sources found, which points to emission outside the image, or to interference."
+    return "It is spread evenly, which points to calibration errors on the brightest sources, or to emission outside the image."
+
+
+def _rim(image: Box, depth: int) -> list[tuple[str, Box]]:
+    """Patches along each edge."""
+    columns, rows = (np.linspace(0, side, max(2, side // (4 * depth) + 1)).astype(int) for side in (image.x1, image.y1))
+    patches = []
+    for start, end in zip(columns.tolist(), columns[1:].tolist()):
+        patches += [("south", Box(start, end, 0, depth)), ("north", Box(start, end, image.y1 - depth, image.y1))]
+    for start, end in zip(rows.tolist(), rows[1:].tolist()):
+        patches += [("east", Box(0, depth, start, end)), ("west", Box(image.x1 - depth, image.x1, start, end))]
+    return patches

@@ -122,7 +122,7 @@ class _MinorCycle:
 
     def _fit(self, number: int, cutter: Cutter) -> None:
         window, setting, psf = self._windows[number], self._setting, self._psfs[number]
-        box, facet = window.box, self._facets[number]
+        box, facet, noise, sign = window.box, self._facets[number], self._noise[number], self._signs[number]
         cutout = cutter.cut(window, facet, self._is_plain[number])
         for speaker in self._speakers[number]:
             for change in self._heard[number].pop(speaker):
@@ -136,9 +136,10 @@ class _MinorCycle:
         spare = int(min(max(cutout.states.size / setting.psfs.beam**2 / 4, _FEWEST_SPARE), _MOST_SPARE))
         island = loops.Island(
             self._rules(facet), pyramid, cutout.residual, cutout.coupling, cutout.views, cutout.states, rows,
-            len(rows) + spare, convolve, self._noise[number], self._floor, self._signs[number],
+            len(rows) + spare, convolve, noise, self._floor, sign,
         )  # fmt: skip
-        self.cut_short |= self._algorithm.fit(Problem(island, box, psf, self._letter, cutout.coupling, setting))
+        if self._algorithm.fit(Problem(island, box, psf, self._letter, noise, sign, cutout.coupling, setting)):
+            self.cut_short = True
         rows = island.components()
         rows[:, X] += box.x0
         rows[:, Y] += box.y0

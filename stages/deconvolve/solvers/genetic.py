@@ -1,56 +1,57 @@
-"""The genetic solver of an island (Tasse et al. 2018, Sect. 4.2.2), on deap."""
+"""The genetic solver of an island (Tasse et al. 2018, Sect. 4.2.2), on deap.
 
-import multiprocessing
+The genes are each component's flux and spectral index. Fitness is the fall in chi-squared (see problem.py), less the
+squares of any flux that has turned to the wrong sign.
+"""
+
 import random
-from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
 from dataclasses import dataclass
+from threading import Lock
 
 import numpy as np
 from deap import algorithms, base, tools
 
-from facetflow.stages.core.options.deconvolve import DeconvolveOptions
-from facetflow.stages.core.runtime import log
-from facetflow.stages.deconvolve.algorithms.islands import Window
-from facetflow.stages.deconvolve.field import Field
-from facetflow.stages.deconvolve.solvers.sparse_fit import RIDGE
-from facetflow.stages.deconvolve.solvers.sweep import Problem, sweep
+from facetflow.stages.deconvolve.islands.table import FLUX, VIEW, XX, YY, X, Y
+from facetflow.stages.deconvolve.solvers.problem import Problem
 
 _INDICES = np.linspace(-5, 5, 1001)
-_MOST_SOURCES = 32  # pixels with flux that evolve, with their neighbours; the rest of an island stays as it is
+_MOST_SOURCES = 32  # components that evolve, those that fit worst; the rest of an island stays as it is
 _CROSSING, _MUTATING, _TOURNAMENT = 0.3, 0.5, 3
 _PATIENCE = 15  # generations without a better individual
+_RIDGE = 1e-3  # on the change, so that close components do not fit errors
+_NEIGHBOURLY = 0.3  # flux may move between components whose images correlate by more
+_WORTH_EVOLVING = 3  # sigmas of misfit; less is noise, which the joint fit has rightly left
 _FLUX, _INDEX = 0, 1
+_DEAP = Lock()  # it draws from Python's one generator
 
 
 @dataclass(frozen=True)
 class Habitat:
-    """The pixels that evolve. Fitness is the fall in chi-squared from the starting genes."""
+    """The sources that evolve. Fitness is the fall in chi-squared from the starting genes."""
 
-    genes: np.ndarray  # (pixel, 2): flux and spectral index
-    start: np.ndarray  # (band, pixel): the model that the genes were fitted to
+    genes: np.ndarray  # (source, 2): flux and spectral index
+    start: np.ndarray  # (band, source): the model that the genes were fitted to
     laws: np.ndarray  # (band, index): how unit flux of each of _INDICES appears
-    coupling: np.ndarray  # (band, pixel, pixel) the PSF matrix
-    residual: np.ndarray  # (band, pixel)
+    coupling: np.ndarray  # (band, source, source) the PSF matrix
+    residual: np.ndarray  # (band, source)
     share: np.ndarray  # (band,)
-    neighbours: np.ndarray  # (pixel, pixel) bool
+    neighbours: np.ndarray  # (source, source) bool
     positive: bool
     seed: tuple[int, ...]
 
     def apparent(self, genes: np.ndarray) -> np.ndarray:
-        """(band, ..., pixel)."""
+        """(band, ..., source)."""
         return np.array([genes[..., _FLUX] * np.interp(genes[..., _INDEX], _INDICES, law) for law in self.laws])
 
     def change(self, genes: np.ndarray) -> np.ndarray:
-        """(band, individual, pixel). What a power law misses of the start stays with a pixel until it is emptied."""
+        """(band, individual, source). What a power law misses of the start stays with a source until it is emptied."""
         change = self.apparent(genes) - self.apparent(self.genes)[:, None]
         return np.where(genes[..., _FLUX] == 0, -self.start[:, None], change)
 
     def fitness(self, genes: np.ndarray) -> np.ndarray:
-        """Of a whole population, (individual, pixel, 2). Flux that turns to the wrong sign counts as a misfit."""
+        """Of a whole population, (individual, source, 2). Flux that turns to the wrong sign counts as a misfit."""
         change = self.change(genes)
-        response = change @ self.coupling + RIDGE * change
+        response = change @ self.coupling + _RIDGE * change * self.coupling.diagonal(0, 1, 2)[:, None]
         gained = self.share @ (change * (2 * self.residual[:, None] - response)).sum(-1)
         turned = genes[..., _FLUX] * np.where(self.genes[:, _FLUX] < 0, -1, 1) < 0
         return gained - self.positive * np.square(genes[..., _FLUX] * turned).sum(-1)
@@ -65,56 +66,37 @@ class _Individual:
         self.genes, self.fitness = genes, _Fitness(fitness)
 
 
-def evolve_windows(field: Field, windows: Sequence[Window], options: DeconvolveOptions, threads: int) -> None:
-    """Evolve each window's model from what it is now."""
-    if field.letter != "I":
-        log.warn("The genetic solver fits power laws, so it works on Stokes I only; Q, U and V use the convex one.")
+def evolve_island(problem: Problem) -> None:
+    """Evolve the island's model from what it is now."""
+    island, setting = problem.island, problem.setting
+    island.update()
+    table, residual, share = island.components(), island.measure(), setting.psfs.share(problem.psf)
+    misfit = np.square(residual) @ share
+    chosen = np.sort(np.argsort(-misfit, kind="stable")[:_MOST_SOURCES])
+    if not misfit.max(initial=0) > (_WORTH_EVOLVING * problem.noise) ** 2:
         return
-    laws = field.optics.power_laws(_INDICES * (field.terms > 1))
-    with ExitStack() as stack:
-        pool = None
-        if threads > 1:  # deap runs in Python and draws from one global generator, so each island needs a process
-            pool = stack.enter_context(ProcessPoolExecutor(threads, multiprocessing.get_context("fork")))
-            pool.submit(int).result()  # forks now, before there are threads
-
-        def solve(problem: Problem) -> np.ndarray:
-            pixels, habitat = _habitat(problem, laws[field.optics.psfs[problem.psf].facet], options.seed)
-            arguments = habitat, options.population, options.generations
-            genes = pool.submit(evolve, *arguments).result() if pool else evolve(*arguments)
-            model = problem.model.copy()
-            model[:, pixels] += habitat.change(genes[None])[:, 0]
-            return model
-
-        sweep(field, windows, solve, threads)
+    habitat = _habitat(problem, table[chosen], residual[chosen])
+    with _DEAP:
+        genes = evolve(habitat, setting.options.population, setting.options.generations)
+    table[chosen, FLUX:] += habitat.change(genes[None])[:, 0].T
+    island.replace(table)
 
 
-def _habitat(problem: Problem, laws: np.ndarray, seed: int) -> tuple[np.ndarray, Habitat]:
-    x, y, share = problem.x, problem.y, problem.share
-    misfit = np.where(problem.model.any(0), share @ np.square(problem.residual), -1)
-    sources = np.argsort(-misfit, kind="stable")[: min(_MOST_SOURCES, np.count_nonzero(misfit >= 0))]
-
-    def touching(these: np.ndarray, those: np.ndarray | slice) -> np.ndarray:
-        return np.maximum(np.abs(x[these, None] - x[those]), np.abs(y[these, None] - y[those])) == 1
-
-    pixels = np.union1d(sources, np.flatnonzero(touching(sources, slice(None)).any(0)))
-    norms = share @ np.square(laws)
-    fits = (problem.model[:, pixels].T * share) @ laws
+def _habitat(problem: Problem, table: np.ndarray, residual: np.ndarray) -> Habitat:
+    setting, start = problem.setting, table[:, FLUX:].T
+    share, facet = setting.psfs.share(problem.psf), setting.psfs.psfs[problem.psf].facet
+    laws = setting.spectra.power_laws(facet, _INDICES * (setting.spectra.terms > 1)).T
+    norms, fits = share @ np.square(laws), (start.T * share) @ laws
     best = np.argmax(np.square(fits) / norms, 1)
-    flux = fits[np.arange(len(pixels)), best] / norms[best]
-    genes = np.stack([flux, np.where(flux != 0, _INDICES[best], 0)], 1)
-    coupling, neighbours = problem.columns(pixels, pixels), touching(pixels, pixels)
-    place = seed, int(x[0]), int(y[0])
-    return pixels, Habitat(
-        genes,
-        problem.model[:, pixels],
-        laws,
-        coupling,
-        problem.residual[:, pixels],
-        share,
-        neighbours,
-        problem.positive,
-        place,
-    )
+    genes = np.stack([fits[np.arange(len(table)), best] / norms[best], _INDICES[best]], 1)
+    places, shapes, views = table[:, [X, Y]], table[:, XX : YY + 1], table[:, VIEW].astype(int)
+    pairs = np.concatenate([places[:, None] - places, shapes[:, None] + shapes], -1).reshape(-1, 5)
+    overlaps = setting.pyramids.holding(problem.psf, max(problem.box.shape)).overlaps(np.ascontiguousarray(pairs))
+    coupling = overlaps.T.reshape(-1, len(table), len(table)) * problem.coupling[np.ix_(views, views)]
+    wide = np.tensordot(share, coupling, 1)
+    neighbours = (wide > _NEIGHBOURLY * np.sqrt(np.outer(wide.diagonal(), wide.diagonal()))) & ~np.eye(len(wide), dtype=bool)
+    seed = setting.options.seed, problem.box.x0 % 2**31, problem.box.y0 % 2**31
+    return Habitat(genes, start, laws, coupling, residual.T, share, neighbours, setting.options.positive, seed)
 
 
 def evolve(habitat: Habitat, size: int, generations: int) -> np.ndarray:
@@ -165,10 +147,10 @@ def _mutate(one: _Individual, habitat: Habitat, rng: np.random.Generator) -> tup
     elif kind == 1:
         flux[few[: 1 + len(lit) // 10]] = 0
     elif kind == 2:
-        for pixel in few[habitat.neighbours[few].any(1)]:
-            target, moved = rng.choice(np.flatnonzero(habitat.neighbours[pixel])), min(1, 2 * size) * flux[pixel]
-            index[target] = index[target] if flux[target] else index[pixel]
-            flux[pixel] -= moved
+        for source in few[habitat.neighbours[few].any(1)]:
+            target, moved = rng.choice(np.flatnonzero(habitat.neighbours[source])), min(1, 2 * size) * flux[source]
+            index[target] = index[target] if flux[target] else index[source]
+            flux[source] -= moved
             flux[target] += moved
     elif kind == 3:
         flux *= 1 + 0.1 * size * rng.normal()

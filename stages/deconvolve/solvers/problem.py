@@ -64,6 +64,8 @@ class Problem:
     box: Box
     psf: int
     letter: str
+    noise: float  # of the wide-band image there
+    sign: int  # of new flux in Stokes I, or 0 for either
     coupling: np.ndarray  # (view, view)
     setting: Setting
 
