@@ -22,9 +22,9 @@ def label_discs(int32_t[:, ::1] cells, const double[::1] x, const double[::1] y,
     cdef int32_t[::1] parent = labels
     with nogil:
         for k in range(count):
-            for row in range(<int>max(0.0, ceil(y[k] - radius[k])), <int>min(cells.shape[0], y[k] + radius[k] + 1)):
+            for row in range(<int>max(0.0, ceil(y[k] - radius[k])), <int>min(1.0 * cells.shape[0], y[k] + radius[k] + 1)):
                 half = sqrt(max(radius[k] ** 2 - (row - y[k]) ** 2, 0.0))
-                for column in range(<int>max(0.0, ceil(x[k] - half)), <int>min(cells.shape[1], x[k] + half + 1)):
+                for column in range(<int>max(0.0, ceil(x[k] - half)), <int>min(1.0 * cells.shape[1], x[k] + half + 1)):
                     if not 0 < cells[row, column] <= k:
                         cells[row, column] = k + 1
                         continue
@@ -46,7 +46,7 @@ def disturbances(const int64_t[:, ::1] boxes, const double[::1] peaks, const dou
         return np.zeros((0, 2), np.int64)
     table = np.asarray(boxes)
     cdef int64_t[::1] order = np.argsort(table[:, 2], kind="stable")
-    radii = np.searchsorted(-np.asarray(envelope) * 1.0, -share * np.min(peaks) / np.asarray(peaks))
+    radii = np.searchsorted(-np.asarray(envelope), -share * np.min(peaks) / np.asarray(peaks))
     cdef int64_t[::1] firsts = np.searchsorted(table[order, 2], table[:, 2] - radii - np.ptp(table[:, 2:], axis=1).max())
     cdef int64_t[::1] lasts = np.searchsorted(table[order, 2], table[:, 3] + radii, "right")
     pairs = np.empty((4 * count, 2), np.int64)

@@ -10,11 +10,12 @@ COLUMNS = {"x": X, "y": Y, "xx": XX, "xy": XY, "yy": YY, "free": FREE, "view": V
 
 cdef enum:  # what may be done on a pixel
     FORBIDDEN  # outside the user's mask
+    BLANK  # off the image, or with no data
     OTHERS  # it belongs to another island: our Gaussians may reach it, but have no centre there
     OWN
     INVITED  # our own, and in the user's mask
 
-PIXEL_STATES = {"forbidden": FORBIDDEN, "others": OTHERS, "own": OWN, "invited": INVITED}
+PIXEL_STATES = {"forbidden": FORBIDDEN, "blank": BLANK, "others": OTHERS, "own": OWN, "invited": INVITED}
 
 cdef enum:
     MOST_SCALES = 32
@@ -32,7 +33,7 @@ cdef class Rules:
 
     cdef int bands, scales, terms, most_steps, most_free
     cdef bint polarised, movable, resolves
-    cdef double beam_variance, ladder, seed_sigmas, mask_sigmas, keep_sigmas
+    cdef double beam_variance, ladder, seed_sigmas, mask_sigmas, keep_sigmas, least_noise
     cdef double share[MOST_BANDS]
     cdef double usual[MOST_BANDS]
     cdef double polynomials[MOST_TERMS][MOST_BANDS]
@@ -42,8 +43,8 @@ cdef class Rules:
     cdef double noise_factors[MOST_SCALES]
 
     def __init__(self, *, share, usual, polynomials, spreads, variances, responses, noise_factors, polarised,
-                 movable, resolves, beam_variance, ladder, seed_sigmas, mask_sigmas, keep_sigmas, most_steps,
-                 most_free):
+                 movable, resolves, beam_variance, ladder, seed_sigmas, mask_sigmas, keep_sigmas, least_noise,
+                 most_steps, most_free):
         self.bands, self.scales, self.terms = len(share), len(variances), min(len(spreads), MOST_TERMS)
         if self.bands > MOST_BANDS or not 0 < self.scales <= MOST_SCALES:
             raise ValueError(f"there may be at most {MOST_BANDS} bands, and from 1 to {MOST_SCALES} scales")
@@ -56,7 +57,7 @@ cdef class Rules:
         for scale in range(self.scales):
             self.variances[scale], self.responses[scale] = variances[scale], responses[scale]
             self.noise_factors[scale] = noise_factors[scale]
-        self.polarised, self.movable, self.resolves = polarised, movable, resolves
+        self.polarised, self.movable, self.resolves, self.least_noise = polarised, movable, resolves, least_noise
         self.beam_variance, self.ladder, self.most_steps, self.most_free = beam_variance, ladder, most_steps, most_free
         self.seed_sigmas, self.mask_sigmas, self.keep_sigmas = seed_sigmas, mask_sigmas, keep_sigmas
 

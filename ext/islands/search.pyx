@@ -7,6 +7,8 @@ cdef double MASK_BEAMS = 1.5  # the automatic mask reaches this far round a sign
 cdef double MASK_WIDTHS = 0.75  # and this share of its FWHM further
 cdef double MASKED_GROWTH = 2.6  # and holds Gaussians up to this many times as wide
 cdef double OFFERED = 0.6  # of a level; beside other components a peak may be worth more than it seems alone
+cdef double RIM_BEAMS = 30  # of pixels round an island, for the noise to be measured there
+cdef double RIM_MARGIN = 1.3  # for the error of that, and for what a fit takes from the noise beside it
 cdef double LATTICE_SIGMAS = 1.15  # a smoothed image is kept on pixels no wider than its own sigma over this
 
 MASK_REACH = MASK_BEAMS, MASK_WIDTHS
@@ -138,6 +140,21 @@ cdef void add_in_quadrature(const Planes *bands, Planes *size) noexcept nogil:
             out[x] = sqrt(out[x])
 
 
+cdef void follow_noise(Island island, const Planes *image) noexcept nogil:
+    """With few baselines the noise is mostly the island's own sidelobes, so it falls as the island is fitted."""
+    cdef int layer, x, y, count = 0
+    cdef double squares = 0
+    if not island.noise > island.rules.least_noise * RIM_MARGIN:
+        return
+    for layer in range(image.count):
+        for y in range(3, image.height - 3):
+            for x in range(3, image.width - 3):
+                if island.states[y, x] == OTHERS or island.states[y, x] == FORBIDDEN:
+                    squares, count = squares + row_of(image, layer, y)[x] ** 2, count + 1
+    if count > RIM_BEAMS * TWO_PI * island.rules.beam_variance * image.count:
+        island.noise = min(island.noise, max(RIM_MARGIN * sqrt(squares / count), island.rules.least_noise))
+
+
 cdef int peaks_at_scale(Island island, const Planes *image, int scale, int step, const uint8_t *significant,
                         Candidate *found) noexcept nogil:
     cdef double root = sqrt(island.rules.responses[scale]), noise = island.noise * island.rules.noise_factors[scale]
@@ -179,9 +196,10 @@ cdef Candidate *search(Island island, int *count) except NULL nogil:
     cdef Planes image, coarser, size
     if island.room != NULL:
         largest = (min(island.width, island.height) / (2 * WINDOW_ROOM)) ** 2
-    mark_significant(island, significant)
     allocate(&image, layers, island.height, island.width)
     blur_views(island, &image)
+    follow_noise(island, &image)
+    mark_significant(island, significant)
     count[0] = 0
     for scale in range(island.rules.scales):
         variance = island.rules.variances[scale]

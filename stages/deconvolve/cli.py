@@ -35,7 +35,10 @@ def run(
         raise InputError("--model is missing. Name the model to write, or give --assess-only.")
     inputs = read_inputs(cube, psfs, facets, jones, previous, deconvolve)
     sizes = inputs.cube.grid.width * inputs.cube.grid.height, len(inputs.cube.response.bands)
-    threads = min(limits.threads, 1 + max(0, limits.memory - memory_needed(*sizes, len(inputs.cube.stokes))) // bytes_per_thread(*sizes))
+    threads = min(
+        limits.threads,
+        1 + max(0, limits.memory - memory_needed(*sizes, len(inputs.cube.stokes))) // bytes_per_thread(*sizes),
+    )
     new_model, new_mask, decided = next_model(inputs, deconvolve, gridder.accuracy, assess_only, threads)
     if model:
         new_model.write(model)

@@ -18,9 +18,9 @@ from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.deconvolve.control.cycle import Inputs
 from facetflow.stages.deconvolve.control.models import merged
+from facetflow.stages.deconvolve.islands.cutout import UserMask
 from facetflow.stages.deconvolve.psf_set import PsfSet
 from facetflow.stages.deconvolve.spectra import node_frequencies
-from facetflow.stages.deconvolve.islands.cutout import UserMask
 
 
 def read_inputs(
@@ -46,7 +46,11 @@ def read_inputs(
             return empty, Mask.empty(cube.grid)
         model = Model.read(entry.model)
         require_same_grid(entry.model, model.grid, cube_path, cube.grid)
-        if model.true_sky or model.stokes != cube.stokes or not np.allclose(model.frequencies[[0, -1]], frequencies[[0, -1]]):
+        if (
+            model.true_sky
+            or model.stokes != cube.stokes
+            or not np.allclose(model.frequencies[[0, -1]], frequencies[[0, -1]])
+        ):
             raise InputError(
                 f"{entry.model} and {cube_path} differ in their Stokes parameters or frequencies. Give files of one "
                 "run; to start from another run's model, use deconvolve.initial_model."
@@ -100,8 +104,8 @@ def _initial_model(path: Path, empty: Model, facets: Facets, jones_paths: Sequen
     """The user's true sky, in this run's image and as its facets see it."""
     from facetflow.stages.core.beams.smooth_beam import SmoothBeam
     from facetflow.stages.core.products.jones import Jones
+    from facetflow.stages.core.sky.as_sources import as_sources
     from facetflow.stages.core.sky.read import read_sky
-    from facetflow.stages.core.sky.regrid import as_sources
 
     sky = as_sources(read_sky(path, empty.grid.centre), empty.grid, empty.stokes, empty.frequencies)
     if not len(sky.x):

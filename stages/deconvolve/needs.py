@@ -12,5 +12,5 @@ def bytes_per_thread(pixels: int, bands: int) -> int:
 
 
 def memory_needed(pixels: int, bands: int, stokes: int = 1, threads: int = 1) -> int:
-    """Bytes for the whole process. The cube itself stays on disk. Polarised planes are summed through two more images."""
+    """Bytes for the whole process; the cube stays on disk. Polarised planes are summed through two more images."""
     return _PROCESS + pixels * _PER_PIXEL * (stokes + 2 * (stokes > 1)) + threads * bytes_per_thread(pixels, bands)

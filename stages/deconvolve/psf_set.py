@@ -74,6 +74,13 @@ class PsfSet:
         return np.maximum.accumulate(np.maximum(rows, columns)[: middle + 1])[::-1].astype(float)
 
     @cached_property
+    def sidelobe_rms(self) -> float:
+        """From the median, which the main lobe hardly touches."""
+        stride = max(1, len(self.central) // 128)
+        sizes = np.sort(np.abs(self.central[::stride, ::stride]), axis=None)
+        return 1.4826 * float(sizes[len(sizes) // 2])
+
+    @cached_property
     def is_well_sampled(self) -> bool:
         """Whether a source between pixels can be told from the image. If not, components stay on pixel centres."""
         middle = len(self.central) // 2

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft
 
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
-from facetflow.stages.core.products.images import Cube, Psf, Psfs, Response
+from facetflow.stages.core.maths.spectra import evaluate_spectra
+from facetflow.stages.core.products.images import Cube, Margin, Noise, Psf, Psfs, Response
 from facetflow.stages.core.products.jones import Jones
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.products.verdict import Verdict
@@ -29,6 +30,8 @@ class Source:
     y: float
     spectra: np.ndarray  # (chan,) or (stokes, chan)
     width: float = 0.0  # FWHM in pixels
+    minor: float | None = None  # if it is not round
+    angle: float = 0.0  # radians from north through east
 
 
 @dataclass
@@ -50,6 +53,7 @@ class Telescope:
     fill: float = 0.3  # of the uv plane
     resolution: float = 1.0  # widens the PSF
     comb: np.ndarray | None = None  # (point, 3) x, y, height: copies of the main lobe to add to the PSF
+    tells_noise: bool = True  # whether cubes hold the thermal noise
     seed: int = 0
 
     def __post_init__(self):
@@ -75,9 +79,8 @@ class Telescope:
         self.left_gain = np.exp(1j * phases)
         self.sky = np.zeros((len(self.stokes), *radius.shape), complex)
         for source in self.sources:
-            envelope = np.exp(-((np.pi * source.width) ** 2) * (self.u**2 + self.v**2) / (4 * np.log(2)))
-            gain = self.left_gain if self.left[round(source.x)] else 1
-            self.sky += np.reshape(source.spectra, (-1, 6, 1, 1)) * envelope * self._fringe(source.x, source.y) * gain
+            shape = source.width, source.width if source.minor is None else source.minor, source.angle
+            self.sky += self._visibilities(source.x, source.y, shape, source.spectra)
         self.sky *= 1 + self.gain_error * self._random() / np.sqrt(2)
         self.thermal = self._random()
         self.thermal *= (
@@ -88,8 +91,16 @@ class Telescope:
         facets.write(self.folder / "facets.h5")
         Jones([], "none.ms", facets.centres).write(self.folder / "jones.h5")
 
+    def _visibilities(self, x, y, shape, spectra):
+        """(stokes, chan, v, u)."""
+        major, minor, angle = shape
+        along, across = self.v * np.cos(angle) - self.u * np.sin(angle), self.u * np.cos(angle) + self.v * np.sin(angle)
+        envelope = np.exp(-(np.pi**2) * ((major * along) ** 2 + (minor * across) ** 2) / (4 * np.log(2)))
+        gain = self.left_gain if self.left_phase and x + 0.5 < self.size[0] // 3 else 1
+        return np.reshape(spectra, (-1, 6, 1, 1)) * (envelope * self._fringe(x, y) * gain)
+
     def _fringe(self, x, y):
-        return np.exp(-2j * np.pi * (self.u * x + self.v * y))
+        return np.exp(-2j * np.pi * self.u[:1] * x) * np.exp(-2j * np.pi * self.v[:, :1] * y)
 
     def _random(self):
         return self.rng.normal(size=(*self.sky.shape, 2)) @ [1, 1j]
@@ -104,20 +115,34 @@ class Telescope:
         return self._image(np.einsum("cb,...cyx->...byx", weighted, visibilities * self.weights))
 
     def residual(self, model=None, sparsify=1):
-        """(band, stokes, y, x). Thinned data have more noise, and other noise each time."""
+        """(band, stokes, y, x)."""
+        return self.cube(model, sparsify).pixels
+
+    def cube(self, model=None, sparsify=1):
+        """Sparsified data have more noise, and other noise each time."""
         visibilities = self.sky.copy()
         if model is not None:
-            image = np.zeros((*self.sky.shape[:2], self.side, self.side))
-            image[..., model.y, model.x] = model.at(CHANNELS).transpose(1, 2, 0)
-            visibilities -= fft.rfft2(image)
-            if self.left_phase:
-                visibilities -= fft.rfft2(image * self.left) * (self.left_gain - 1)
+            parts = model.components
+            for x, y, shape, spectra in zip(parts.x, parts.y, parts.shapes, spectra_of(model)):
+                visibilities -= self._visibilities(x, y, shape, spectra)
         thermal = self.thermal if sparsify == 1 else np.sqrt(sparsify) * self.rng.permuted(self.thermal, axis=-1)
         seen = self.smearing * visibilities + thermal / np.maximum(self.gains, 1e-30)[:, None, None]
-        image = self._bands(seen)
+        image, margins = self._bands(seen).swapaxes(0, 1).astype(np.float32), []
         if self.left_phase:
-            image = np.where(self.left, self._bands(seen / self.left_gain), image)
-        return image[..., : self.size[1], : self.size[0]].swapaxes(0, 1).astype(np.float32)
+            views, edge = (
+                [self._bands(seen / self.left_gain).swapaxes(0, 1).astype(np.float32), image],
+                self.size[0] // 3,
+            )
+            for facet, first in enumerate([edge, edge - 10]):
+                y, x = np.mgrid[: self.size[1], first : first + 10].reshape(2, -1).astype(np.int32)
+                margins.append(Margin(facet, x, y, views[facet][..., y, x]))
+            image = np.where(self.left, *views)
+        wide = np.full(len(self.stokes), self.noise * np.sqrt(sparsify))
+        noise = Noise(np.outer(wide, [np.sqrt(self.bands)] * self.bands), wide, 0 * wide)
+        pixels = image[..., : self.size[1], : self.size[0]].copy()
+        return Cube(
+            self.grid, self.stokes, sparsify, self.response, pixels, margins, noise if self.tells_noise else None
+        )
 
     def write_psfs(self, sparsify=1):
         reach = min(self.reach, max(self.size) - 1)
@@ -134,7 +159,7 @@ class Telescope:
     def arguments(self, cycle, model=None, sparsify=1):
         """Writes the cube of a cycle, and gives the stage's flags for its files."""
         here = self.folder / f"cycle{cycle}"
-        Cube(self.grid, self.stokes, sparsify, self.response, self.residual(model, sparsify)).write(here / "cube.h5")
+        self.cube(model, sparsify).write(here / "cube.h5")
         files = {name: here / f"{name}.h5" for name in ("cube", "model", "mask")} | {"verdict": here / "verdict.json"}
         files |= {name: self.folder / f"{name}.h5" for name in ("facets", "jones")}
         files |= {"psfs": self.write_psfs(sparsify)}
@@ -156,6 +181,11 @@ class Telescope:
             for path in {path.resolve() for path in self.folder.glob("cycle*/*.h5")} - verdict.needed:
                 path.unlink()
         return verdict, model
+
+
+def spectra_of(model):
+    """(source, stokes, chan)."""
+    return evaluate_spectra(model.frequencies, model.components.flux, CHANNELS)
 
 
 def measure(model, source, radius=6, plane=0):

@@ -15,7 +15,9 @@ _HEAP_BEAMS = 0.6  # the radius of a heap
 
 def fit(problem: Problem) -> bool:
     refit = problem.setting.options.refit
-    if refit and len(problem.island.components()):  # what is left is mostly the model's misfit, which CLEAN would heap up
+    if refit and len(
+        problem.island.components()
+    ):  # what is left is mostly the model's misfit, which CLEAN would heap up
         return problem.fit_jointly()
     table, cut_short = pursue(problem)
     problem.island.replace(_gathered(table, problem) if refit else table)

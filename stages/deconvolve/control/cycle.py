@@ -26,6 +26,7 @@ from facetflow.stages.deconvolve.islands.cutout import UserMask
 from facetflow.stages.deconvolve.islands.table import X, Y, to_sources, to_table
 from facetflow.stages.deconvolve.islands.windows import Discs, IslandMap
 from facetflow.stages.deconvolve.psf_set import PsfSet
+from facetflow.stages.deconvolve.solvers.broad import is_broad
 from facetflow.stages.deconvolve.solvers.problem import Setting
 from facetflow.stages.deconvolve.solvers.scales import choose_scales
 from facetflow.stages.deconvolve.solvers.sharpening import Pyramids
@@ -55,18 +56,19 @@ def next_model(
     model, mask = inputs.recall(previous)
     residual = _Residual(inputs, model, options, accuracy, threads)
     now = residual.judged(earlier)
-    decision = judge((*earlier, now), previous.best_cycle if previous else 0, options, last, residual.explain_excess)
-    now = replace(now, action=decision.action, reason=decision.reason, step=now.step * decision.step)
+    best, sidelobes = previous.best_cycle if previous else 0, inputs.psfs.sidelobe_rms
+    decision = judge((*earlier, now), best, options, last, sidelobes, residual.explain_excess)
+    now = replace(now, action=decision.action, reason=decision.reason, step=now.step * decision.later_steps)
     log.logger.info("cycle %d: peak %.3g, rms %.3g Jy/beam; model %.4g Jy", now.cycle, now.peak, now.rms, now.flux)
     (log.warn if decision.is_trouble else log.logger.info)(decision.reason)
 
     if now.action in CLEANING:
         cleaned, mask, now = residual.cleaned(now)
-        model = part_way(model, cleaned, now.step)
+        model = part_way(model, cleaned, now.step, inputs.psfs.beam)
     elif now.action == "initial model":
         model = inputs.initial_model()
     elif now.action == "damped":
-        model = part_way(inputs.recall(earlier[decision.back_to])[0], model, decision.step)
+        model = part_way(inputs.recall(earlier[decision.back_to])[0], model, decision.step, inputs.psfs.beam)
     elif now.action == "undone" or (now.action == "stopped" and decision.best != now.cycle):
         model, mask = inputs.recall(earlier[decision.best])
 
@@ -91,7 +93,9 @@ class _Residual:
         self._inputs, self._model, self._threads = inputs, model, threads
         cube, psfs, user, sources = inputs.cube, inputs.psfs, inputs.user_mask, model.components
         pyramids, spectra = Pyramids(psfs), Spectra(psfs, model.frequencies, options.spectral_terms)
-        self._setting = Setting(options, psfs, pyramids, choose_scales(psfs, pyramids, options), spectra, len(cube.stokes))
+        self._setting = Setting(
+            options, psfs, pyramids, choose_scales(psfs, pyramids, options), spectra, len(cube.stokes)
+        )
         allowed = user.mask if user and user.is_strict else None
         facet = facets_at(psfs.facets, sources.x, sources.y)
         may_change = psfs.usable[facet] & (True if allowed is None else allowed.holds(*np.rint([sources.x, sources.y])))
@@ -100,12 +104,18 @@ class _Residual:
         for plane in range(len(cube.stokes)):
             chosen = may_change & sources.flux[:, plane].any(1)
             own = sources.select(chosen)
-            radii = _FITTED_BEAMS * psfs.beam + _FITTED_WIDTHS * own.shapes[:, 0]
-            self._fitted.append(IslandMap.of(Discs(own.x, own.y, own.shapes[:, 0]), cube.grid, psfs.beam, radii))
             self._tables.append(to_table(own, plane, facet[chosen], spectra))
-            self._stats.append(measure_plane(cube, plane, psfs, self._setting.scales, self._fitted[-1], allowed, threads))
+            radii = _FITTED_BEAMS * psfs.beam + _FITTED_WIDTHS * own.shapes[:, 0] * ~is_broad(
+                self._tables[-1], self._setting
+            )
+            self._fitted.append(IslandMap.of(Discs(own.x, own.y, own.shapes[:, 0]), cube.grid, psfs.beam, radii))
+            self._stats.append(
+                measure_plane(cube, plane, psfs, self._setting.scales, self._fitted[-1], allowed, threads)
+            )
         if not np.isfinite([stats.rms for stats in self._stats]).all():
-            raise InputError(f"{inputs.cube_path} has pixels that are not finite. Flag the extreme samples in the data.")
+            raise InputError(
+                f"{inputs.cube_path} has pixels that are not finite. Flag the extreme samples in the data."
+            )
         self._peak = max(stats.peak for stats in self._stats)
         dirty_peak = inputs.previous.history[0].peak if inputs.previous else self._peak
         self._levels = Levels.of(options, accuracy, dirty_peak, psfs, cube.sparsify > 1)
@@ -146,8 +156,8 @@ class _Residual:
 
     def explain_excess(self) -> str:
         table = self._tables[0]
-        peaks = peaks_of(table, self._setting)
-        return explain_excess(self._stats[0], table[:, X], table[:, Y], peaks, self._setting.psfs)
+        peaks, terms = peaks_of(table, self._setting), self._setting.spectra.terms
+        return explain_excess(self._stats[0], table[:, X], table[:, Y], peaks, terms, self._setting.psfs)
 
     def cleaned(self, now: Cycle) -> tuple[Model, Mask, Cycle]:
         """The model and the mask after a minor cycle, and the cycle with what it did."""

@@ -2,6 +2,7 @@
 
 Calibration errors scatter a source's flux round it, so the noise falls with distance from the source. Emission outside
 the image leaves sidelobes that are level or rise towards an edge. Few samples show in the PSF itself.
+The first term that the model's spectra lack leaves sidelobes whose level can be foreseen.
 """
 
 import math
@@ -17,12 +18,15 @@ from facetflow.stages.deconvolve.psf_set import PsfSet
 _NEAR_BEAMS = 6  # the surroundings of a source, and the rim of the image
 _LOUDER = 1.5  # times the typical noise: more than chance and the usual sidelobes give
 _BRIGHTEST = 5  # sources that are looked at
+_STEEPEST = 1.0  # a likely spectral index, in size
 _HIGH_SIDELOBES = 0.04  # rms; it means some 300 independent samples or fewer
 _LARGEST_SCATTERED = 0.4  # of the brightest source: calibration that scatters more would hardly leave a source
 
 
-def explain_excess(stats: ResidualStats, x: np.ndarray, y: np.ndarray, peaks: np.ndarray, psfs: PsfSet) -> str:
-    """`x`, `y` and `peaks` are those of the model's components."""
+def explain_excess(
+    stats: ResidualStats, x: np.ndarray, y: np.ndarray, peaks: np.ndarray, terms: int, psfs: PsfSet
+) -> str:
+    """`x`, `y` and `peaks` are those of the model's components, and `terms` those of their spectra."""
     image, grid, near = stats.images[0].pixels, psfs.grid, math.ceil(_NEAR_BEAMS * psfs.beam)
 
     def loudness(box: Box) -> float:
@@ -34,13 +38,19 @@ def explain_excess(stats: ResidualStats, x: np.ndarray, y: np.ndarray, peaks: np
         default=(0.0, (0, 0)),
     )
     at_edge, edge = max((loudness(box), side) for side, box in _rim(grid.box, near))
-    stride = max(1, len(psfs.central) // 256)
-    sidelobes = float(robust_sigma(psfs.central[::stride, ::stride].ravel()))
+    sidelobes = psfs.sidelobe_rms
     excess = math.sqrt(max(stats.typical_noise**2 - stats.thermal_noise**2, 0))
     is_too_much = excess > _LARGEST_SCATTERED * sidelobes * peaks.max(initial=0)
 
     source = Direction(*grid.centre.radec(np.array(grid.lm(*place))))
     position = f"{format_ra(source.ra, 2)} {format_dec(source.dec, 1)}"
+    bands = psfs.response.bands
+    spread = math.sqrt(np.average(np.log(bands.frequencies / bands.mean_frequency) ** 2, weights=bands.weights))
+    if excess < _STEEPEST * spread**terms / math.factorial(terms) * sidelobes * float(np.linalg.norm(peaks)):
+        return (
+            f"That is what spectra of only {terms} term{'s' * (terms > 1)} leave of such bright sources over this "
+            "bandwidth: raise image.bands, and deconvolve.spectral_terms if it is the lower."
+        )
     if at_edge > max(_LOUDER, round_source):
         return f"It is strongest at the {edge} edge, which points to emission outside the image: raise image.size."
     if round_source > _LOUDER:
@@ -54,8 +64,8 @@ def explain_excess(stats: ResidualStats, x: np.ndarray, y: np.ndarray, peaks: np
             "apart: add data, or give a mask."
         )
     if is_too_much:
-        return "It is too strong to come from the sources found, which points to emission outside the image, or to interference."
-    return "It is spread evenly, which points to calibration errors on the brightest sources, or to emission outside the image."
+        return "The sources found are too faint to cause it, which points to emission outside the image."
+    return "It is spread evenly, which points to calibration errors, or to emission far outside the image."
 
 
 def _rim(image: Box, depth: int) -> list[tuple[str, Box]]:

@@ -32,7 +32,9 @@ class Levels:
     def of(cls, options: DeconvolveOptions, accuracy: float, dirty_peak: float, psfs: PsfSet, sparse: bool) -> "Levels":
         """`sparse` tells that the cube is of sparsified data, whose noise the threshold was not meant for."""
         sigmas = (options.threshold_sigma or 0) if options.threshold else _AUTOMATIC_SIGMAS
-        least = max(options.threshold_jy or 0, dirty_peak * (_ROUNDING if options.threshold else _ACCURACY_SHARE * accuracy))
+        least = max(
+            options.threshold_jy or 0, dirty_peak * (_ROUNDING if options.threshold else _ACCURACY_SHARE * accuracy)
+        )
         deepest = _DEEPEST_FOR_JY if options.masks_automatically and options.threshold_sigma is None else _DEEPEST
         masked, seed = max(sigmas, deepest), options.mask_threshold
         if options.mask == "none":  # the highest peak that noise alone would give

@@ -1,7 +1,7 @@
 """One minor cycle of one Stokes plane: find the islands, and let the algorithm fit each, brightest first."""
 
 import importlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -18,6 +18,7 @@ from facetflow.stages.deconvolve.islands.schedule import run_in_order
 from facetflow.stages.deconvolve.islands.table import FLUX, VIEW, XX, YY, X, Y, principal_variances
 from facetflow.stages.deconvolve.islands.windows import Discs, IslandMap, Window, find_windows
 from facetflow.stages.deconvolve.psf_set import FWHM_SIGMAS
+from facetflow.stages.deconvolve.solvers.broad import fit_broad, is_broad
 from facetflow.stages.deconvolve.solvers.convolution import LazyConvolver
 from facetflow.stages.deconvolve.solvers.problem import Problem, Setting
 
@@ -55,6 +56,24 @@ def run_minor_cycle(
     cube: Cube, plane: Plane, floor: float, user: UserMask | None, setting: Setting, threads: int
 ) -> Outcome:
     """No emission fainter than `floor`, in Jy/beam, is modelled, but every component is fitted again."""
+    broad = is_broad(plane.table, setting)
+    before, letter = plane.table[~broad], cube.stokes[plane.number]
+    outcome = _fit_islands(cube, replace(plane, table=before), floor, user, setting, threads)
+    layer = plane.table[broad]
+    # While compact sources are left, they would pass for broad emission.
+    if (
+        letter == "I"
+        and len(setting.scales) > setting.scales.in_islands
+        and floor <= plane.levels.threshold(plane.stats.typical_noise)
+    ):
+        before[:, FLUX:] *= -1
+        layer = fit_broad(layer, np.concatenate([outcome.table, before]), plane.stats, plane.levels, floor, setting)
+    return replace(outcome, table=np.concatenate([outcome.table, layer]))
+
+
+def _fit_islands(
+    cube: Cube, plane: Plane, floor: float, user: UserMask | None, setting: Setting, threads: int
+) -> Outcome:
     seeds, table = plane.seeds.select(np.abs(plane.seeds.brightness) > floor), plane.table
     widths = np.append(FWHM_SIGMAS * np.sqrt(principal_variances(table)[0]), setting.scales.widths[seeds.scale])
     discs = Discs(np.append(table[:, X], seeds.x), np.append(table[:, Y], seeds.y), widths)
@@ -71,7 +90,14 @@ class _MinorCycle:
     """Windows are numbered from the brightest residual down."""
 
     def __init__(
-        self, windows: list[Window], discs: Discs, plane: Plane, seeds: Seeds, floor: float, setting: Setting, letter: str
+        self,
+        windows: list[Window],
+        discs: Discs,
+        plane: Plane,
+        seeds: Seeds,
+        floor: float,
+        setting: Setting,
+        letter: str,
     ) -> None:
         self._plane, self._floor, self._setting, self._letter = plane, floor, setting, letter
         self._algorithm = importlib.import_module(f"facetflow.stages.deconvolve.algorithms.{setting.options.algorithm}")
@@ -118,7 +144,8 @@ class _MinorCycle:
         return np.concatenate([rows[left] for _, (rows, left) in sorted(self._tables.items())])
 
     def _make_rules(self, facet: int) -> loops.Rules:
-        return self._setting.rules(facet, self._letter, self._plane.levels, self._plane.stats.noise_factors)
+        stats = self._plane.stats
+        return self._setting.rules(facet, self._letter, self._plane.levels, stats.noise_factors, stats.thermal_noise)
 
     def _fit(self, number: int, cutter: Cutter) -> None:
         window, setting, psf = self._windows[number], self._setting, self._psfs[number]

@@ -6,6 +6,8 @@ import numpy as np
 
 from facetflow.stages.core.products.model import Model, Sources
 
+_SAME_SOURCE = 0.4  # beams by which its place and its size may have changed
+
 
 def merged(sources: Sources) -> Sources:
     """With those of one place and shape added up, and without those that have no flux. They come sorted by y."""
@@ -18,9 +20,34 @@ def merged(sources: Sources) -> Sources:
     return summed.select(summed.flux.any((1, 2)))
 
 
-def part_way(start: Model, end: Model, step: float) -> Model:
-    """The sum of the two, weighted 1 - `step` and `step`. The next fit merges what has merely moved."""
+def part_way(start: Model, end: Model, step: float, beam: float) -> Model:
+    """The two, weighted 1 - `step` and `step`. A source that has merely moved stays one, part of the way along."""
     if step == 1:
         return end
-    parts = [replace(one.components, flux=share * one.components.flux) for one, share in ((start, 1 - step), (end, step))]
-    return end.with_sources(merged(Sources.joined(parts)))
+    old = replace(start.components, flux=(1 - step) * start.components.flux)
+    new = replace(end.components, flux=step * end.components.flux)
+    was, now = _same_sources(old, new, beam)
+    weights = np.abs(old.flux[was]).sum((1, 2)), np.abs(new.flux[now]).sum((1, 2))
+    along = weights[1] / (weights[0] + weights[1])
+    x, y, major, minor = (1 - along) * _geometry(old)[was].T + along * _geometry(new)[now].T
+    angle = np.where(new.shapes[now, 0] > 0, new.shapes[now, 2], old.shapes[was, 2])
+    moved = Sources(x, y, np.column_stack([major, minor, angle]), old.flux[was] + new.flux[now], new.extended[now])
+    others = [one.select(np.delete(np.arange(len(one)), paired)) for one, paired in ((old, was), (new, now))]
+    return end.with_sources(merged(Sources.joined([moved, *others])))
+
+
+def _geometry(sources: Sources) -> np.ndarray:
+    return np.column_stack([sources.x, sources.y, sources.shapes[:, :2]])
+
+
+def _same_sources(old: Sources, new: Sources, beam: float) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the pairs that are each other's nearest in place and size, and near enough."""
+    from scipy.spatial import KDTree
+
+    if not len(old) or not len(new):
+        return np.zeros(0, int), np.zeros(0, int)
+    before, after = _geometry(old), _geometry(new)
+    distance, was = KDTree(before).query(after)
+    is_mutual = KDTree(after).query(before[was])[1] == np.arange(len(new))
+    now = np.flatnonzero(is_mutual & (distance < _SAME_SOURCE * np.hypot(beam, new.shapes[:, 0])))
+    return was[now], now

@@ -16,8 +16,12 @@ from facetflow.stages.deconvolve.psf_set import PsfSet
 from facetflow.stages.deconvolve.solvers.scales import Scales
 
 _THERMAL_DOUBT = 1.5  # the thermal noise is a floor to the local noise, unless the image is this much quieter
-_NOISE_FACTORS = 0.4, 2.0  # under Briggs weights wide scales are quieter than the PSF implies, and with confusion louder
+_NOISE_FACTORS = (
+    0.4,
+    2.0,
+)  # under Briggs weights wide scales are quieter than the PSF implies, and with confusion louder
 _LEAST_PATCHES = 30  # independent ones, for the noise on a scale to be measured
+_FEW_TRIALS = 0.6  # 3 sigma among the few patches of a broad scale is as rare as 5 sigma among all the beams
 _SAMPLES_A_SIDE = 256
 
 
@@ -72,6 +76,9 @@ def _noise_factors(images: list[Smoothed], scales: Scales, psfs: PsfSet) -> np.n
     for image, width, response in zip(images, scales.widths, scales.responses):
         stride = max(1, max(image.pixels.shape) // _SAMPLES_A_SIDE)
         is_measured = not sigmas or math.prod(psfs.grid.shape) >= _LEAST_PATCHES * (2 * width) ** 2
-        sigmas.append(robust_sigma(image.pixels[::stride, ::stride].ravel()) / response**0.5 if is_measured else sigmas[-1])
+        if is_measured:
+            sigmas.append(float(robust_sigma(image.pixels[::stride, ::stride].ravel())) / response**0.5)
+        else:
+            sigmas.append(sigmas[-1] if len(sigmas) < scales.in_islands else min(sigmas[-1], _FEW_TRIALS * sigmas[0]))
     factors = np.clip(np.array(sigmas) / sigmas[0], *_NOISE_FACTORS) if sigmas[0] > 0 else np.ones(len(sigmas))
     return factors / math.sqrt(scales.responses[0])

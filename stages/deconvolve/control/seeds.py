@@ -42,11 +42,19 @@ class Seeds:
 
 
 def find_seeds(
-    stats: ResidualStats, levels: Levels, scales: Scales, fitted: IslandMap, user: UserMask | None, psfs: PsfSet, threads: int
+    stats: ResidualStats,
+    levels: Levels,
+    scales: Scales,
+    fitted: IslandMap,
+    user: UserMask | None,
+    psfs: PsfSet,
+    threads: int,
 ) -> Seeds:
     parts: list[Seeds] = []
     lowest = (levels.mask_sigmas if user else levels.seed_sigmas) + stats.band_penalty
-    for scale, (image, root, factor) in enumerate(zip(stats.images, np.sqrt(scales.responses), stats.noise_factors)):
+    for scale, (image, root, factor) in enumerate(
+        zip(stats.images[: scales.in_islands], np.sqrt(scales.responses), stats.noise_factors)
+    ):
         least = np.maximum(np.float32(lowest * root * factor) * stats.noise, np.float32(levels.least_jy))
         found = ordered_map(partial(_peaks, image, least), image.strips(), min(threads, len(image.strips())))
         x, y = (np.concatenate(list(found), 1).astype(np.int64) - 1) * image.step
@@ -61,7 +69,9 @@ def find_seeds(
         # In a mask noise passes the level anew in each cycle, so only a peak that stands out calls for another.
         significance = strength / np.maximum(level * (levels.seed_sigmas + stats.band_penalty) / sigmas, 1e-300)
         significance = np.where(level * root > levels.least_jy, significance, strength / np.maximum(level, 1e-300))
-        seeds = Seeds(x, y, np.full(len(x), scale), brightness, strength, significance, fitted.covers(x, y)).select(kept)
+        seeds = Seeds(x, y, np.full(len(x), scale), brightness, strength, significance, fitted.covers(x, y)).select(
+            kept
+        )
         parts.append(seeds.select(_outweigh(seeds, parts, scales.widths[scale])) if scale > 2 else seeds)
     return _joined(parts)
 

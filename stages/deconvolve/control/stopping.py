@@ -15,6 +15,8 @@ _FALLING_RMS, _FALLING_PEAK = 0.03, 0.25  # the shares by which one of them must
 _STRAGGLER = 1.4  # some peak always drifts just over the level as the noise changes; one this far over is real
 _SETTLED_NOISE = 1.12  # a fit leaves out what is under its noise, so it is repeated if that has fallen by more
 _MOST_DAMPINGS = 3
+_CONFUSING = 0.02  # sidelobes times sigmas; with less, it takes thousands of equal sources to hide each other
+_FAR_WORSE_RMS = 1.2  # whatever chi-squared says; it shows the PSF to be wrong, so later steps are shortened too
 _PAYING_TRIAL = 0.9  # of the rms
 
 
@@ -25,16 +27,22 @@ class Decision:
     best: int
     back_to: int = 0  # when damped: the cycle whose model is returned to
     step: float = 1.0  # when damped: the share of the way from that model to the latest that is kept
+    later_steps: float = 1.0  # and the factor by which those to come are shortened
     use_all_data: bool = False
     is_trouble: bool = False
 
 
 def judge(
-    history: Sequence[Cycle], best: int, options: DeconvolveOptions, last: bool, explain_excess: Callable[[], str]
+    history: Sequence[Cycle],
+    best: int,
+    options: DeconvolveOptions,
+    last: bool,
+    sidelobes: float,
+    explain_excess: Callable[[], str],
 ) -> Decision:
     """The last entry of `history` is judged. `best` is the best cycle before it; with `last`, the run must end.
 
-    `explain_excess` says why the residual is above the thermal noise.
+    `sidelobes` is the rms of the PSF's. `explain_excess` says why the residual is above the thermal noise.
     """
     now, champion = history[-1], history[best]
     before = history[-2] if len(history) > 1 else None
@@ -65,8 +73,12 @@ def judge(
     has_work = not idle_trial and _has_work(now, before)
     left = f"with a peak residual of {now.peak:.3g} Jy/beam and a threshold of {now.threshold:.3g} Jy/beam"
     if has_work and has_advanced:
-        return stop(f"deconvolve.max_cycles is reached, {left}.") if last else Decision("cleaned", f"Going on, {left}.", best)
-    if not last and not idle_trial and best == now.cycle and not has_work and _may_be_confused(now, options):
+        return (
+            stop(f"deconvolve.max_cycles is reached, {left}.")
+            if last
+            else Decision("cleaned", f"Going on, {left}.", best)
+        )
+    if not last and not idle_trial and _may_be_confused(now, options, sidelobes):
         return Decision("tried", "No peak stands out; trying whether the highest are sources all the same.", best)
     return stop(*_conclusion(history[best], has_work, explain_excess))
 
@@ -76,7 +88,10 @@ def _conclusion(final: Cycle, stalled: bool, explain_excess: Callable[[], str]) 
     ratio = final.noise / final.thermal_noise if final.thermal_noise else 0.0
     is_in_sigmas = final.threshold <= 3.01 * final.noise
     if final.peak <= final.threshold and not (is_in_sigmas and ratio > AT_THE_NOISE):
-        return f"The peak residual, {final.peak:.3g} Jy/beam, is under the threshold of {final.threshold:.3g} Jy/beam.", False
+        return (
+            f"The peak residual, {final.peak:.3g} Jy/beam, is under the threshold of {final.threshold:.3g} Jy/beam.",
+            False,
+        )
     levels = f"The highest peak is {final.peak:.3g} Jy/beam, and the typical noise {final.noise:.3g} Jy/beam"
     if ratio > AT_THE_NOISE:
         return (
@@ -87,8 +102,14 @@ def _conclusion(final: Cycle, stalled: bool, explain_excess: Callable[[], str]) 
     if stalled and (not ratio or final.significance > 2 * _STRAGGLER):
         return f"The residual has stopped falling. {levels}. {explain_excess()}", False
     if not ratio:
-        return f"No peak stands out from the local noise. {levels}; the data give no thermal noise to compare with.", False
-    return f"The noise is reached: nothing more stands out from it. {levels}, which is {ratio:.2f} times thermal.", False
+        return (
+            f"No peak stands out from the local noise. {levels}; the data give no thermal noise to compare with.",
+            False,
+        )
+    return (
+        f"The noise is reached: nothing more stands out from it. {levels}, which is {ratio:.2f} times thermal.",
+        False,
+    )
 
 
 def _has_work(now: Cycle, before: Cycle | None) -> bool:
@@ -96,7 +117,9 @@ def _has_work(now: Cycle, before: Cycle | None) -> bool:
         return now.cleanable > 0
     if now.significance > (_STRAGGLER if now.threshold <= 3.01 * now.noise else 1):
         return True
-    was_shallow = before.action != "cleaned" or before.floor > now.threshold or before.noise > _SETTLED_NOISE * now.noise
+    was_shallow = (
+        before.action != "cleaned" or before.floor > now.threshold or before.noise > _SETTLED_NOISE * now.noise
+    )
     return was_shallow and now.components > 0 and now.peak > now.threshold
 
 
@@ -120,7 +143,8 @@ def _is_better(now: Cycle, other: Cycle) -> bool:
 
 def _is_worse(now: Cycle, other: Cycle) -> bool:
     has_grown = now.peak > _WORSE_PEAK * other.peak and now.rms > _PEAK_MATTERS * other.rms
-    return now.rms > _WORSE_RMS * other.rms or has_grown
+    fits_as_well = 0 < now.chi_squared < _WORSE_RMS * other.chi_squared  # with few samples the image's rms wanders
+    return now.rms > (_FAR_WORSE_RMS if fits_as_well else _WORSE_RMS) * other.rms or has_grown
 
 
 def _has_advanced(now: Cycle, before: Cycle, came_from: str, options: DeconvolveOptions) -> bool:
@@ -134,8 +158,10 @@ def _has_advanced(now: Cycle, before: Cycle, came_from: str, options: Deconvolve
     )
 
 
-def _may_be_confused(now: Cycle, options: DeconvolveOptions) -> bool:
+def _may_be_confused(now: Cycle, options: DeconvolveOptions, sidelobes: float) -> bool:
     """With few baselines or many sources, what passes for noise may be sidelobes, and only cleaning can tell."""
+    if sidelobes * options.mask_threshold < _CONFUSING:
+        return False
     if now.peak <= (options.threshold_jy or 0) or (now.peak <= now.threshold and now.threshold > 3.01 * now.noise):
         return False
     if now.thermal_noise:
@@ -147,7 +173,8 @@ def _damp(now: Cycle, before: Cycle, best: int, use_all_data: bool) -> Decision:
     """A step that turned a residual r into -g r was 1 + g times too long."""
     step = 1 / (1 + max(1, now.peak / before.peak))
     reason = f"In cycle {now.cycle} {_growth(now, before)}, so only {step:.0%} of that step is kept."
-    return Decision("damped", reason, best, before.cycle, step, use_all_data, True)
+    later = step if now.rms > _FAR_WORSE_RMS * before.rms else 1
+    return Decision("damped", reason, best, before.cycle, step, later, use_all_data, True)
 
 
 def _growth(now: Cycle, before: Cycle) -> str:

@@ -12,7 +12,9 @@ from facetflow.stages.deconvolve.islands.windows import IslandMap, Window
 from facetflow.stages.deconvolve.psf_set import PsfSet
 from facetflow.stages.deconvolve.solvers.sharpening import RADIUS, cut, sharpen, taps
 
-_FORBIDDEN, _OTHERS, _OWN, _INVITED = (np.uint8(loops.PIXEL_STATES[k]) for k in ("forbidden", "others", "own", "invited"))
+_FORBIDDEN, _BLANK, _OTHERS, _OWN, _INVITED = (
+    np.uint8(loops.PIXEL_STATES[name]) for name in ("forbidden", "blank", "others", "own", "invited")
+)
 _ONE_VIEW = np.ones((1, 1))
 
 
@@ -34,6 +36,7 @@ class Cutout:
 class Cutter:
     def __init__(self, cube: Cube, plane: int, psfs: PsfSet, islands: IslandMap, user: UserMask | None) -> None:
         self._pixels, self._psfs, self._user, self._cell = np.asarray(cube.pixels)[:, plane], psfs, user, islands.cell
+        self._taps = taps(psfs.is_well_sampled)
         self._margins = {one.facet: (one.x, one.y, np.asarray(one.values)[:, plane]) for one in cube.margins}
         self._islands = np.append(np.int32(-1), islands.islands)[islands.cells]
 
@@ -42,10 +45,10 @@ class Cutter:
         box, padded = window.box, window.box.grown(RADIUS)
         pixels, states = cut(self._pixels, padded), self._states(window)
         if is_plain:
-            return Cutout(sharpen(pixels, taps()), [facet], _ONE_VIEW, np.zeros(box.shape, np.uint8), states)
+            return Cutout(sharpen(pixels, self._taps), [facet], _ONE_VIEW, np.zeros(box.shape, np.uint8), states)
         labels = self._psfs.facets.labels(padded)
         inner = labels[box.within(padded)]
-        states[~self._psfs.usable[inner] & (states > _OTHERS)] = _OTHERS
+        states[~self._psfs.usable[inner]] = _BLANK
         present = np.flatnonzero(np.bincount(inner.ravel() + 1)[1:])
         facets, view_of = [facet], np.zeros(len(self._psfs.usable), np.uint8)
         for other in present[self._psfs.usable[present]].tolist():
@@ -57,7 +60,7 @@ class Cutter:
             seen[view * len(pixels) : (view + 1) * len(pixels)] = pixels
             self._continue(seen[view * len(pixels) : (view + 1) * len(pixels)], owner, padded)
         coupling = np.array([self._psfs.coupling(owner)[facets] for owner in facets])
-        return Cutout(sharpen(seen, taps()), facets, coupling, view_of[inner], states)
+        return Cutout(sharpen(seen, self._taps), facets, coupling, view_of[inner], states)
 
     def _continue(self, pixels: np.ndarray, facet: int, box: Box) -> None:
         """Put the facet's own image in place of its neighbours', as far as its margin goes."""

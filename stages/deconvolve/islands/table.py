@@ -9,7 +9,9 @@ from facetflow.stages.deconvolve.psf_set import FWHM_SIGMAS, PsfSet
 from facetflow.stages.deconvolve.spectra import Spectra
 
 # In an island VIEW numbers the island's own views. Outside one it is the facet.
-X, Y, XX, XY, YY, FREE, VIEW, FLUX = (loops.COLUMNS[name] for name in ("x", "y", "xx", "xy", "yy", "free", "view", "flux"))
+X, Y, XX, XY, YY, FREE, VIEW, FLUX = (
+    loops.COLUMNS[name] for name in ("x", "y", "xx", "xy", "yy", "free", "view", "flux")
+)
 _BISECTIONS = 8
 
 
@@ -46,7 +48,7 @@ def _kept_in_their_facets(table: np.ndarray, psfs: PsfSet) -> tuple[np.ndarray, 
     if len(slipped):
         outside = np.stack([x[slipped], y[slipped]], 1)
         around = np.rint(outside)[:, None] + np.mgrid[-1:2, -1:2].reshape(2, -1).T
-        is_own = psfs.facets.at(*around.T).T == fitted[slipped, None]
+        is_own = fitted[slipped, None] == psfs.facets.at(*around.T).T
         distances = np.where(is_own, np.square(around - outside[:, None]).sum(-1), np.inf)
         found = is_own.any(1)
         slipped, outside, inside = slipped[found], outside[found], around[found, distances[found].argmin(1)]

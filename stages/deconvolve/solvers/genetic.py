@@ -94,7 +94,9 @@ def _habitat(problem: Problem, table: np.ndarray, residual: np.ndarray) -> Habit
     overlaps = setting.pyramids.holding(problem.psf, max(problem.box.shape)).overlaps(np.ascontiguousarray(pairs))
     coupling = overlaps.T.reshape(-1, len(table), len(table)) * problem.coupling[np.ix_(views, views)]
     wide = np.tensordot(share, coupling, 1)
-    neighbours = (wide > _NEIGHBOURLY * np.sqrt(np.outer(wide.diagonal(), wide.diagonal()))) & ~np.eye(len(wide), dtype=bool)
+    neighbours = (wide > _NEIGHBOURLY * np.sqrt(np.outer(wide.diagonal(), wide.diagonal()))) & ~np.eye(
+        len(wide), dtype=bool
+    )
     seed = setting.options.seed, problem.box.x0 % 2**31, problem.box.y0 % 2**31
     return Habitat(genes, start, laws, coupling, residual.T, share, neighbours, setting.options.positive, seed)
 

@@ -20,7 +20,7 @@ from facetflow.stages.deconvolve.spectra import Spectra
 
 # A step adds no component that gains less than this share of the step's best gain, lest it fit that one's errors.
 _LADDERS = {"hmp": 0.02, "hogbom": 0.02, "ssd": 0.005}
-_MOST_STEPS = 12
+_MOST_STEPS = 16
 _MOST_FREE = 60  # components in a window whose place and shape are fitted; each has six variables
 
 
@@ -35,24 +35,25 @@ class Setting:
     spectra: Spectra
     planes: int
 
-    def rules(self, facet: int, letter: str, levels: Levels, noise_factors: np.ndarray) -> loops.Rules:
+    def rules(self, facet: int, letter: str, levels: Levels, noise_factors: np.ndarray, thermal: float) -> loops.Rules:
         polynomials, spreads = self.spectra.polynomials(facet)
         return loops.Rules(
             share=self.psfs.shares[facet],
             usual=self.spectra.usual(facet),
             polynomials=polynomials,
             spreads=spreads,
-            variances=self.scales.variances,
+            variances=self.scales.variances[: self.scales.in_islands],
             responses=self.scales.responses,
             noise_factors=noise_factors,
             polarised=letter != "I",
             movable=self.psfs.is_well_sampled,
-            resolves=len(self.scales) > 1,
+            resolves=self.scales.in_islands > 1,
             beam_variance=self.psfs.beam_variance,
             ladder=_LADDERS[self.options.algorithm],
             seed_sigmas=levels.seed_sigmas,
             mask_sigmas=levels.mask_sigmas,
             keep_sigmas=levels.keep_sigmas,
+            least_noise=thermal,
             most_steps=_MOST_STEPS,
             most_free=_MOST_FREE,
         )

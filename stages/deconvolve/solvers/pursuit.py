@@ -33,7 +33,8 @@ def pursue(problem: Problem) -> tuple[np.ndarray, bool]:
 @lru_cache(_OPEN_DICTIONARIES)
 def _dictionary(setting: Setting, psf: int, lag: int, letter: str) -> loops.Dictionary:
     options, share, facet = setting.options, setting.psfs.share(psf), setting.psfs.psfs[psf].facet
-    variances = setting.scales.variances[setting.scales.variances <= (lag / 5) ** 2]
+    variances = setting.scales.variances[: setting.scales.in_islands]
+    variances = variances[variances <= (lag / 5) ** 2]
     sharpened = setting.pyramids.holding(psf, lag + math.ceil(5 * variances[-1] ** 0.5) + 6).sharpened
     responses = [loops.planes(len(share), 2 * lag + 1, 2 * lag + 1) for _ in variances]
     for response, variance in zip(responses, variances):

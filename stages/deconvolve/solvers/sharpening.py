@@ -15,18 +15,18 @@ from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.deconvolve.psf_set import PsfSet
 
 RADIUS = 6  # pixels
-_HIGHEST_FREQUENCY = 0.33  # cycles a pixel; beyond it the filter's error counts for less
+_USUAL_FREQUENCY = 0.2  # cycles a pixel, in an image with three or four pixels to a beam
 _SMALL_PSF = 96  # pixels from the middle; so small a cut-out is kept for many PSFs
 _OPEN_SMALL, _OPEN_LARGE = 128, 6
 
 
 @cache
-def taps() -> np.ndarray:
-    """The least-squares inverse of the sampled Gaussian."""
+def taps(is_well_sampled: bool = True) -> np.ndarray:
+    """The least-squares inverse of the sampled Gaussian, best at the frequencies that the image holds."""
     frequencies, offsets = np.linspace(0, 0.5, 101), np.arange(-RADIUS, RADIUS + 1)
     waves = np.cos(2 * np.pi * np.outer(frequencies, offsets))
     drawn = waves @ np.exp(-(offsets**2) / (2 * loops.SEED_VARIANCE)) / math.sqrt(2 * np.pi * loops.SEED_VARIANCE)
-    weights = np.where(frequencies < _HIGHEST_FREQUENCY, 1, 0.1)
+    weights = np.exp(-np.square(frequencies / _USUAL_FREQUENCY)) + (0 if is_well_sampled else 1)
     return np.linalg.lstsq(waves * (weights * drawn)[:, None], weights)[0].astype(np.float32)
 
 
@@ -68,4 +68,5 @@ class Pyramids:
         pixels = np.asarray(self._psfs.psfs[psf].pixels)
         middle = pixels.shape[-1] // 2
         padded = cut(pixels, Box(middle, middle + 1, middle, middle + 1).grown(half + 2 * RADIUS))
-        return loops.PsfPyramid(sharpen(padded, np.convolve(taps(), taps())))
+        once = taps(self._psfs.is_well_sampled)
+        return loops.PsfPyramid(sharpen(padded, np.convolve(once, once)))

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from facetflow.stages.core.products.model import Model
-from support.telescope import CHANNELS, FREQUENCY, Source, Telescope, index_of, measure, power_law
+from support.telescope import CHANNELS, FREQUENCY, Source, Telescope, index_of, measure, power_law, spectra_of
 
 POINTS = [Source(20, 20, power_law(5, -1)), Source(33, 60, power_law(0.5, 1)), Source(70, 40, power_law(0.05, -0.7))]
 ALGORITHMS = ["hmp", "ssd", "hogbom"]
 VARIANTS = [
     *({"algorithm": name} for name in ALGORITHMS),
     {"algorithm": "ssd", "solver": "ga"},
+    {"algorithm": "hogbom", "refit": False},
     {"fit": "least_squares", "refit": False},
     {"taper": 8, "refit": False},
 ]
@@ -23,14 +23,6 @@ def test_points_come_back_at_every_channel(tmp_path, settings):
     assert "under the threshold" in verdict.reason
     for source in POINTS:
         np.testing.assert_allclose(measure(model, source), source.spectra, rtol=3e-3)
-
-
-@pytest.mark.parametrize("algorithm", ["hmp", "ssd"])
-def test_points_on_pixels_take_one_pixel_each_and_few_cycles(tmp_path, algorithm):
-    verdict, model = Telescope(tmp_path, POINTS, noise=1e-3).clean(algorithm=algorithm, threshold="5mJy")
-
-    assert sorted(zip(model.x, model.y)) == [(source.x, source.y) for source in POINTS]
-    assert verdict.minor_cycles_done <= 3
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -65,8 +57,7 @@ def test_a_gaussian_five_beams_wide_at_half_power_keeps_its_index(tmp_path, algo
 
     _, model = telescope.clean(algorithm=algorithm)
 
-    for radius in (4, 40):
-        assert index_of(measure(model, source, radius)) == pytest.approx(-0.8, abs=0.05)
+    assert index_of(measure(model, source, 40)) == pytest.approx(-0.8, abs=0.05)
     assert measure(model, source, 40).mean() == pytest.approx(source.spectra.mean(), rel=0.01)
 
 
@@ -107,45 +98,73 @@ def test_polarisation_may_be_negative_or_cancel_across_the_band(tmp_path, algori
         np.testing.assert_allclose(found, source.spectra, atol=3e-3)
 
 
-def test_emission_under_a_wide_beam_is_fitted_on_a_lattice(tmp_path):
-    source = Source(50.5, 45, power_law(5, -0.8), width=28)
-    telescope = Telescope(tmp_path, [source], noise=1e-3, fill=1, resolution=2)
-
-    verdict, model = telescope.clean()
-
-    assert np.mean((model.x % 2 == 0) & (model.y % 2 == 0)) > 0.9
-    np.testing.assert_allclose(measure(model, source, 60), source.spectra, rtol=0.02)
-    assert verdict.best.rms < 1.2e-3
-
-
-def test_an_island_wider_than_the_stamps_has_no_seams(tmp_path):
+def test_an_island_wider_than_the_psfs_has_no_seams(tmp_path):
     sources = [Source(x, 30, power_law(1, 0), width=9) for x in range(15, 110, 5)]
     telescope = Telescope(tmp_path, sources, size=(120, 60), bands=1, reach=40, fill=1, noise=5e-4)
 
     verdict, model = telescope.clean(algorithm="ssd")
 
-    columns = np.bincount(model.x, model.at(np.array([FREQUENCY]))[:, 0, 0])
-    np.testing.assert_allclose(np.convolve(columns, [0.2] * 5, "same")[30:90], 1 / 5, rtol=0.02)
+    parts = model.components
+    (major, minor, angle), x = parts.shapes.T, np.arange(30, 90)[:, None]
+    variance = ((major * np.sin(angle)) ** 2 + (minor * np.cos(angle)) ** 2 + 6**2) / (8 * np.log(2))
+    profiles = np.exp(-((x - parts.x) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+    np.testing.assert_allclose(profiles @ spectra_of(model)[:, 0].mean(1), 1 / 5, rtol=0.02)
     assert verdict.best.rms == pytest.approx(5e-4, rel=0.25)
 
 
-@pytest.mark.parametrize("settings", [{}, {"algorithm": "ssd"}, {"algorithm": "ssd", "solver": "ga"}], ids=str)
+@pytest.mark.parametrize("settings", VARIANTS[:5], ids=str)
 def test_the_model_does_not_depend_on_the_threads(tmp_path, settings):
     telescope = Telescope(tmp_path, [*POINTS, Source(75, 70, power_law(3, 0), width=8)], noise=1e-3)
 
     one, two = (telescope.clean(1, threads=threads, **settings)[1] for threads in (1, 2))
 
-    assert isinstance(one, Model) and len(one.x) > 3
-    np.testing.assert_array_equal(one.flux, two.flux)
+    assert len(one.sources) >= 3
+    np.testing.assert_equal(vars(one.sources), vars(two.sources))
 
 
-@pytest.mark.parametrize("algorithm", ["hmp", "ssd"])
-def test_points_between_pixels_take_few_pixels(tmp_path, algorithm):
-    sources = [Source(20.4, 30.3, power_law(5, -0.7)), Source(70.5, 55.2, power_law(1, 0.3))]
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_a_point_anywhere_is_one_component_in_few_cycles(tmp_path, algorithm):
+    sources = [Source(20.4, 30.3, power_law(5, -0.7)), Source(70.5, 55.2, power_law(1, 0.3)), POINTS[2]]
 
     verdict, model = Telescope(tmp_path, sources, noise=1e-4, reach=40).clean(algorithm=algorithm)
 
-    assert verdict.best.rms < 1.1e-4
-    assert len(model.x) < 150
+    found = model.sources.select(np.abs(model.sources.flux).max((1, 2)) > 6e-4)
+    assert verdict.best.rms < 1.1e-4 and verdict.minor_cycles_done <= 5
+    assert len(found) == 3 and not found.shapes[:, :2].any()
     for source in sources:
-        np.testing.assert_allclose(measure(model, source, 15), source.spectra, rtol=0.005)
+        error = np.hypot(found.x - source.x, found.y - source.y).min()
+        assert error < 4 * 2 * 1e-4 / source.spectra.mean()  # 4 sigma, with a beam of 4 pixels
+        np.testing.assert_allclose(measure(model, source, 3), source.spectra, atol=2e-3)
+
+
+@pytest.mark.parametrize("algorithm", ["hmp", "ssd"])
+@pytest.mark.parametrize("shape", [(3, 1.5, 0.5), (12, 5, -1.0), (8, 0, 1.3)], ids=str)
+def test_an_elliptical_gaussian_keeps_its_shape(tmp_path, algorithm, shape):
+    source = Source(50.3, 44.6, power_law(2, -0.8), *shape)
+
+    _, model = Telescope(tmp_path, [source], noise=1e-4).clean(algorithm=algorithm)
+
+    brightest = np.argmax(model.sources.flux[:, 0, 0])
+    np.testing.assert_allclose(spectra_of(model)[brightest, 0], source.spectra, rtol=0.01)
+    np.testing.assert_allclose(model.sources.shapes[brightest, :2] ** 2, np.square(shape[:2]), rtol=0.01, atol=0.05)
+    assert model.sources.shapes[brightest, 2] == pytest.approx(shape[2], abs=0.01)
+
+
+def test_a_double_closer_than_the_beam_is_resolved(tmp_path):
+    sources = [Source(50.2, 45.1, power_law(3, -0.5)), Source(52.6, 46.5, power_law(2, -1))]
+
+    verdict, model = Telescope(tmp_path, sources, noise=1e-4).clean()
+
+    assert verdict.best.rms < 1.1e-4 and (model.sources.flux > 0).all()
+    for source in sources:
+        np.testing.assert_allclose(measure(model, source, 1.2), source.spectra, rtol=0.02)
+
+
+@pytest.mark.parametrize("positive", [True, False])
+def test_a_negative_source_on_its_own_is_cleaned(tmp_path, positive):
+    sources = [Source(30.3, 20.4, power_law(1, 0)), Source(70.2, 60.7, power_law(-0.8, -1))]
+
+    _, model = Telescope(tmp_path, sources, noise=1e-4).clean(positive=positive)
+
+    for source in sources:
+        np.testing.assert_allclose(measure(model, source), source.spectra, atol=2e-3)

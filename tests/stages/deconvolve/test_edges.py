@@ -5,7 +5,7 @@ import pytest
 
 from support.telescope import Source, Telescope, measure, power_law
 
-SOURCES = [Source(x, 10 + 17 * k, power_law(5 / (1 + k) ** 2, -0.7)) for k, x in enumerate([36, 32, 33, 27, 45])]
+SOURCES = [Source(x, 10 + 17 * k, power_law(5 / (1 + k) ** 2, -0.7)) for k, x in enumerate([36, 32.3, 32.7, 27, 45])]
 
 
 @pytest.mark.parametrize("phase", [0.4, 1.5])
