@@ -235,7 +235,7 @@ cdef double crowding(const Step *s, int k) noexcept nogil:
 
 cdef inline double size_level(Island island, int k) noexcept nogil:
     cdef double noise = island.noise * island.rules.noise_factors[scale_of(island, island.row(k))]
-    return max(max(island.rules.seed_sigmas, 5.0) * noise, island.floor / 2)
+    return max(max(island.rules.seed_sigmas, 5.0) * noise, island.floor / SIZE_SHARE)
 
 
 cdef void add_freedom(Island island, Step *s, double least) noexcept nogil:

@@ -16,6 +16,7 @@ _LEAST_SPREAD = 0.02  # of any further term across the whole band, as a share of
 _MOST_TERMS = 17
 _SMOOTH_NODES = 12  # hold any likely Stokes I spectrum
 _ALIKE_BANDS = 6  # polarised flux is taken to be smooth over this many bands, as far as the data allow
+_FREE_TREND = 100
 _NEWTON_STEPS = 3
 
 
@@ -72,11 +73,12 @@ class Spectra:
         return result
 
     def _smoothest(self, bands: np.ndarray, facet: int) -> np.ndarray:
-        """The mean of a Matern-5/2 Gaussian process about a constant, which is much like a spline."""
+        """The mean of a Matern-5/2 Gaussian process about a parabola, which is much like a spline."""
         live = self._psfs.shares[facet] > 0
         seen = self._apparent[facet, live] / self._psfs.gain[facet, live, None]
         apart = 5**0.5 * np.abs(self._logs[:, None] - self._logs) * len(live) / (2 * _ALIKE_BANDS * self._half_span)
-        across = ((1 + apart + apart**2 / 3) * np.exp(-apart) + 1e3) @ seen.T
+        trend = (1 + np.outer(self._logs, self._logs) / self._half_span**2) ** min(2, len(seen) - 1)
+        across = ((1 + apart + apart**2 / 3) * np.exp(-apart) + _FREE_TREND * trend) @ seen.T
         normal = seen @ across + 1e-10 * np.eye(len(seen))
         return np.linalg.solve(normal, (bands[:, live] / self._psfs.gain[facet, live]).T).T @ across.T
 

@@ -9,8 +9,8 @@ from facetflow.stages.core.formats.regions import inside_shapes, read_regions
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.options.declare import dump_options
 from facetflow.stages.core.options.facets import FacetOptions
+from facetflow.stages.core.sky.as_sources import as_sources
 from facetflow.stages.core.sky.read import read_sky
-from facetflow.stages.core.sky.regrid import regrid
 from facetflow.stages.tessellate.plan import plan_facets
 from facetflow.workflow.frontends.ddfacet.parset import translate_parset
 from facetflow.workflow.settings.config import load_config, parse_config, resolve_ms
@@ -93,7 +93,7 @@ def _regions(path):
 
 def _sky(path):
     sky = read_sky(path, GRID.centre)
-    flux = regrid(sky, GRID, "IQUV", FREQUENCIES).flux
+    flux = as_sources(sky, GRID, "IQUV", FREQUENCIES).flux
     assert np.isfinite(flux).all()
     return sky.radec.round(9).tolist(), sky.spectra(FREQUENCIES).round(9).tolist(), len(flux)
 

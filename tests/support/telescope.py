@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.maths.spectra import evaluate_spectra
@@ -44,35 +44,39 @@ class Telescope:
     stokes: str = "I"
     bands: int = 3
     noise: float = 0.0  # in the wide-band image
-    gains: np.ndarray = field(default_factory=lambda: np.ones(6))  # (chan,) |M| in both facets
+    channels: np.ndarray = field(default_factory=CHANNELS.copy)
+    gains: np.ndarray | float = 1.0  # (chan,) |M| in both facets
+    weight: np.ndarray | float = 1.0  # (chan,) of the data
     gain_error: float = 0.0  # rms of an unmodelled complex factor on each uv cell
+    error_cells: float = 0.0  # over which that factor is smooth, so that its artefacts stay near a source
     left_phase: float = 0.0  # rms of a known phase on each uv cell, in the left facet only
     smearing: float = 1.0  # what is left of every sample
     stamp_factor: float = 1.0  # makes the stamps wrong
     reach: int = 1000
     fill: float = 0.3  # of the uv plane
     resolution: float = 1.0  # widens the PSF
-    comb: np.ndarray | None = None  # (point, 3) x, y, height: copies of the main lobe to add to the PSF
+    comb: np.ndarray | None = None  # (point, 2) x and y: the PSF gets grating lobes at their separations
     tells_noise: bool = True  # whether cubes hold the thermal noise
     seed: int = 0
 
     def __post_init__(self):
+        self.gains, self.weight = (np.broadcast_to(one, len(self.channels)) for one in (self.gains, self.weight))
         self.rng = np.random.default_rng(self.seed)
         self.grid = ImageGrid(*self.size, 10 * ARCSEC, Direction(2.0, 0.8))
         self.side = fft.next_fast_len(2 * max(self.size), True)
         self.v, self.u = np.meshgrid(fft.fftfreq(self.side), fft.rfftfreq(self.side), indexing="ij")
-        radius = self.resolution * np.hypot(self.u, self.v) * (FREQUENCY / CHANNELS)[:, None, None]
+        radius = self.resolution * np.hypot(self.u, self.v) * (FREQUENCY / self.channels)[:, None, None]
         self.weights = np.exp(-((radius / 0.15) ** 2)) * (radius < 0.22) * (self.rng.random(radius.shape) < self.fill)
         self.weights[:, 1:, 0] = (self.weights[:, 1:, 0] + self.weights[:, :0:-1, 0]) / 2
         self.weights *= radius > 0
         if self.comb is not None:
-            self.weights *= 1 + sum(2 * height * self._fringe(x, y).real for x, y, height in self.comb)
+            self.weights *= np.abs(sum(self._fringe(x, y) for x, y in self.comb)) ** 6
         self.weights /= self._image(self.weights)[:, :1, :1]
-        band = np.arange(len(CHANNELS)) * self.bands // len(CHANNELS)
-        edges = np.array([CHANNELS[band == k][[0, -1]] for k in range(self.bands)])
-        ones = np.ones((2, len(CHANNELS)))
+        band = np.arange(len(self.channels)) * self.bands // len(self.channels)
+        edges = np.array([self.channels[band == k][[0, -1]] for k in range(self.bands)])
+        ones = np.tile(self.weight, (2, 1))
         self.response = Response(
-            Bands(CHANNELS, ones[0], band, np.arange(self.bands), edges), ones, ones * self.gains**2
+            Bands(self.channels, ones[0], band, np.arange(self.bands), edges), ones, ones * self.gains**2
         )
         self.left = np.arange(self.side) < self.size[0] // 3
         phases = np.random.default_rng(self.seed + 1).normal(0, self.left_phase, radius.shape) * (self.u > 0)
@@ -81,10 +85,15 @@ class Telescope:
         for source in self.sources:
             shape = source.width, source.width if source.minor is None else source.minor, source.angle
             self.sky += self._visibilities(source.x, source.y, shape, source.spectra)
-        self.sky *= 1 + self.gain_error * self._random() / np.sqrt(2)
-        self.thermal = self._random()
+        errors = ndimage.gaussian_filter(self._random(), (0, 0, *2 * [self.error_cells]))
+        self.sky *= 1 + self.gain_error * errors / errors.std()
+        self.thermal = self._random() / np.sqrt(self.weight)[:, None, None]
         self.thermal *= (
-            self.noise / self._bands(self.thermal / np.maximum(self.gains, 1e-30)[:, None, None]).mean(1).std()
+            self.noise
+            / self._bands(self.thermal / np.maximum(self.gains, 1e-30)[:, None, None])
+            .swapaxes(1, -1)
+            .dot(self.response.band_weight[0] / self.weight.sum())
+            .std()
         )
         self.folder.mkdir(exist_ok=True)
         facets = two_facets(self.grid)
@@ -97,7 +106,7 @@ class Telescope:
         along, across = self.v * np.cos(angle) - self.u * np.sin(angle), self.u * np.cos(angle) + self.v * np.sin(angle)
         envelope = np.exp(-(np.pi**2) * ((major * along) ** 2 + (minor * across) ** 2) / (4 * np.log(2)))
         gain = self.left_gain if self.left_phase and x + 0.5 < self.size[0] // 3 else 1
-        return np.reshape(spectra, (-1, 6, 1, 1)) * (envelope * self._fringe(x, y) * gain)
+        return np.reshape(spectra, (-1, len(self.channels), 1, 1)) * (envelope * self._fringe(x, y) * gain)
 
     def _fringe(self, x, y):
         return np.exp(-2j * np.pi * self.u[:1] * x) * np.exp(-2j * np.pi * self.v[:, :1] * y)
@@ -123,7 +132,7 @@ class Telescope:
         visibilities = self.sky.copy()
         if model is not None:
             parts = model.components
-            for x, y, shape, spectra in zip(parts.x, parts.y, parts.shapes, spectra_of(model)):
+            for x, y, shape, spectra in zip(parts.x, parts.y, parts.shapes, spectra_of(model, self.channels)):
                 visibilities -= self._visibilities(x, y, shape, spectra)
         thermal = self.thermal if sparsify == 1 else np.sqrt(sparsify) * self.rng.permuted(self.thermal, axis=-1)
         seen = self.smearing * visibilities + thermal / np.maximum(self.gains, 1e-30)[:, None, None]
@@ -183,9 +192,9 @@ class Telescope:
         return verdict, model
 
 
-def spectra_of(model):
+def spectra_of(model, channels=CHANNELS):
     """(source, stokes, chan)."""
-    return evaluate_spectra(model.frequencies, model.components.flux, CHANNELS)
+    return evaluate_spectra(model.frequencies, model.components.flux, channels)
 
 
 def measure(model, source, radius=6, plane=0):

@@ -32,7 +32,7 @@ from facetflow.stages.deconvolve.solvers.scales import choose_scales
 from facetflow.stages.deconvolve.solvers.sharpening import Pyramids
 from facetflow.stages.deconvolve.spectra import Spectra
 
-_TRIAL_DEPTH = 0.6  # of the highest peak
+_TRIAL_DEPTHS = 0.6, 0.9  # of the highest peak; between them a trial ends at the depth of the most negative pixel
 _FITTED_BEAMS, _FITTED_WIDTHS = 0.8, 0.6  # so far round a component its fit takes noise with it
 
 
@@ -166,16 +166,17 @@ class _Residual:
         for plane in self._planes:
             peak = float(np.abs(plane.seeds.brightness).max(initial=0))
             if now.action == "tried" and plane.stats.peak > 0:
-                sigmas = _TRIAL_DEPTH * plane.stats.peak / max(float(plane.stats.noise.max()), 1e-30)
+                level = float(np.clip(plane.stats.deepest, *(share * plane.stats.peak for share in _TRIAL_DEPTHS)))
+                sigmas = level / max(float(plane.stats.noise.max()), 1e-30)
                 plane = self._searched(plane.number, plane.levels.at_most(sigmas))
-                peak = _TRIAL_DEPTH * plane.stats.peak / max(depth, 1e-30)
+                peak = level / max(depth, 1e-30)
             floors.append(plane.levels.floor(depth, peak))
             outcome = run_minor_cycle(cube, plane, floors[-1], user, setting, self._threads)
             parts.append(to_sources(outcome.table, plane.number, cube.stokes, setting.psfs, setting.spectra))
             masks.append(outcome.islands.mask(cube.grid))
             now = replace(now, action="cut short") if outcome.cut_short and now.action == "cleaned" else now
         if setting.options.mask == "none":
-            masks = [Mask.from_box(cube.grid, cube.grid.box)]
+            masks = [Mask(cube.grid, np.array([(y, 0, cube.grid.width) for y in range(cube.grid.height)], np.int32))]
         elif user and user.mask:
             masks = [user.mask, *([] if user.is_strict else masks)]
         mask = masks[0] if len(masks) == 1 else Mask.union(cube.grid, masks)

@@ -9,7 +9,7 @@ from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.runtime import log
 from facetflow.stages.deconvolve.psf_set import PsfSet
 
-_AUTOMATIC_SIGMAS = 3
+AUTOMATIC_SIGMAS = 3
 _ROUNDING = 1e-7  # of the dirty peak: what single precision can hold
 _ACCURACY_SHARE = 0.1  # errors of the visibilities average down in the image by at least this
 _DEEPEST_FOR_JY = 1.5  # sigmas, in the automatic mask: a threshold in Jy may lie under the noise by mistake
@@ -31,7 +31,7 @@ class Levels:
     @classmethod
     def of(cls, options: DeconvolveOptions, accuracy: float, dirty_peak: float, psfs: PsfSet, sparse: bool) -> "Levels":
         """`sparse` tells that the cube is of sparsified data, whose noise the threshold was not meant for."""
-        sigmas = (options.threshold_sigma or 0) if options.threshold else _AUTOMATIC_SIGMAS
+        sigmas = (options.threshold_sigma or 0) if options.threshold else AUTOMATIC_SIGMAS
         least = max(
             options.threshold_jy or 0, dirty_peak * (_ROUNDING if options.threshold else _ACCURACY_SHARE * accuracy)
         )
@@ -43,7 +43,7 @@ class Levels:
 
     @property
     def keep_sigmas(self) -> float:
-        return _KEPT * min(self.mask_sigmas, _AUTOMATIC_SIGMAS)
+        return _KEPT * min(self.mask_sigmas, AUTOMATIC_SIGMAS)
 
     def threshold(self, noise: float) -> float:
         return max(self.threshold_sigmas * noise, self.least_jy)

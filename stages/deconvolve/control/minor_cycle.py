@@ -80,6 +80,7 @@ def _fit_islands(
     islands = IslandMap.of(discs, cube.grid, setting.psfs.beam)
     if not len(widths):
         return Outcome(table, islands, False)
+    islands = islands.with_coupled_merged(discs, np.append(peaks_of(table, setting), seeds.brightness), setting.psfs)
     windows = find_windows(discs, np.arange(len(widths)) < len(table), islands, setting.psfs)
     cycle = _MinorCycle(windows, discs, plane, seeds, floor, setting, cube.stokes[plane.number])
     cycle.run(Cutter(cube, plane.number, setting.psfs, islands, user), threads)

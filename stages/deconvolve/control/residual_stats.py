@@ -29,7 +29,8 @@ _SAMPLES_A_SIDE = 256
 class ResidualStats:
     """Levels are in apparent Jy/beam. The peak and the rms keep to the user's mask."""
 
-    peak: float
+    peak: float  # in size
+    deepest: float  # the size of the most negative pixel
     rms: float
     typical_noise: float
     thermal_noise: float  # 0 if unknown
@@ -47,7 +48,7 @@ def measure_plane(
 ) -> ResidualStats:
     bands = np.asarray(cube.pixels)[:, plane]
     wide = wide_band(bands, psfs, threads)
-    peak, rms = _peak_and_rms(wide, psfs, allowed, threads)
+    highest, deepest, rms = _extremes_and_rms(wide, psfs, allowed, threads)
     noise, typical = local_noise(wide.pixels, fitted, psfs, threads)
     thermal = float(cube.noise.wide[plane]) if cube.noise else 0.0
     noise = np.maximum(noise, np.float32(min(thermal, _THERMAL_DOUBT * typical)))
@@ -56,19 +57,23 @@ def measure_plane(
     if cube.stokes[plane] != "I":
         images = in_quadrature(bands, scales, psfs, threads)
         penalty = math.sqrt(np.count_nonzero(psfs.share(psfs.central_psf))) - 1
-    return ResidualStats(peak, rms, typical, thermal, noise, factors, penalty, images)
+    return ResidualStats(max(highest, deepest), deepest, rms, typical, thermal, noise, factors, penalty, images)
 
 
-def _peak_and_rms(image: Smoothed, psfs: PsfSet, allowed: Mask | None, threads: int) -> tuple[float, float]:
-    def of_strip(rows: slice) -> tuple[float, float]:
+def _extremes_and_rms(image: Smoothed, psfs: PsfSet, allowed: Mask | None, threads: int) -> tuple[float, float, float]:
+    def of_strip(rows: slice) -> tuple[float, float, float]:
         pixels = image.pixels[rows]
         if allowed is not None:
             pixels = pixels * allowed.pixels(Box(0, psfs.grid.width, rows.start, rows.stop))
-        return float(max(pixels.max(), -pixels.min())), float(np.einsum("yx,yx->y", pixels, pixels).sum(dtype=float))
+        return float(pixels.max()), -float(pixels.min()), float(np.einsum("yx,yx->y", pixels, pixels).sum(dtype=float))
 
-    peaks, squares = zip(*ordered_map(of_strip, image.strips(), threads))
+    highest, deepest, squares = zip(*ordered_map(of_strip, image.strips(), threads))
     runs = psfs.facets.runs[psfs.usable[psfs.facets.runs[:, 3]]] if allowed is None else allowed.runs
-    return max(peaks), math.sqrt(sum(squares) / max(1, int((runs[:, 2] - runs[:, 1]).sum(dtype=np.int64))))
+    return (
+        max(highest),
+        max(deepest),
+        math.sqrt(sum(squares) / max(1, int((runs[:, 2] - runs[:, 1]).sum(dtype=np.int64)))),
+    )
 
 
 def _noise_factors(images: list[Smoothed], scales: Scales, psfs: PsfSet) -> np.ndarray:

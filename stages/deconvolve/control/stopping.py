@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.products.verdict import Cycle
+from facetflow.stages.deconvolve.control.levels import AUTOMATIC_SIGMAS
 
 CLEANING = ("cleaned", "cut short", "tried")
 AT_THE_NOISE = 1.5  # times the thermal noise; faint sources and their sidelobes keep even a perfect image above 1
@@ -70,7 +71,7 @@ def judge(
     if before and before.sparsify > 1 and now.components and not last:
         return Decision("cleaned", "The model comes from sparsified data, and is fitted to all of it.", best)
     has_advanced = came_from not in (*CLEANING, "damped") or _has_advanced(now, champion, came_from, options)
-    has_work = not idle_trial and _has_work(now, before)
+    has_work = not idle_trial and _has_work(now, before, options)
     left = f"with a peak residual of {now.peak:.3g} Jy/beam and a threshold of {now.threshold:.3g} Jy/beam"
     if has_work and has_advanced:
         return (
@@ -80,14 +81,15 @@ def judge(
         )
     if not last and not idle_trial and _may_be_confused(now, options, sidelobes):
         return Decision("tried", "No peak stands out; trying whether the highest are sources all the same.", best)
-    return stop(*_conclusion(history[best], has_work, explain_excess))
+    return stop(*_conclusion(history[best], has_work, options, explain_excess))
 
 
-def _conclusion(final: Cycle, stalled: bool, explain_excess: Callable[[], str]) -> tuple[str, bool]:
+def _conclusion(
+    final: Cycle, stalled: bool, options: DeconvolveOptions, explain_excess: Callable[[], str]
+) -> tuple[str, bool]:
     """The reason, and whether it is a warning."""
     ratio = final.noise / final.thermal_noise if final.thermal_noise else 0.0
-    is_in_sigmas = final.threshold <= 3.01 * final.noise
-    if final.peak <= final.threshold and not (is_in_sigmas and ratio > AT_THE_NOISE):
+    if final.peak <= final.threshold and not (_follows_noise(final, options) and ratio > AT_THE_NOISE):
         return (
             f"The peak residual, {final.peak:.3g} Jy/beam, is under the threshold of {final.threshold:.3g} Jy/beam.",
             False,
@@ -112,10 +114,15 @@ def _conclusion(final: Cycle, stalled: bool, explain_excess: Callable[[], str]) 
     )
 
 
-def _has_work(now: Cycle, before: Cycle | None) -> bool:
+def _follows_noise(cycle: Cycle, options: DeconvolveOptions) -> bool:
+    """Whether the noise, and not a level in Jy, is what limits the depth."""
+    return cycle.threshold <= 1.001 * max(AUTOMATIC_SIGMAS, options.threshold_sigma or 0) * cycle.noise
+
+
+def _has_work(now: Cycle, before: Cycle | None, options: DeconvolveOptions) -> bool:
     if before is None or before.action not in CLEANING:
         return now.cleanable > 0
-    if now.significance > (_STRAGGLER if now.threshold <= 3.01 * now.noise else 1):
+    if now.significance > (_STRAGGLER if _follows_noise(now, options) else 1):
         return True
     was_shallow = (
         before.action != "cleaned" or before.floor > now.threshold or before.noise > _SETTLED_NOISE * now.noise
@@ -160,9 +167,10 @@ def _has_advanced(now: Cycle, before: Cycle, came_from: str, options: Deconvolve
 
 def _may_be_confused(now: Cycle, options: DeconvolveOptions, sidelobes: float) -> bool:
     """With few baselines or many sources, what passes for noise may be sidelobes, and only cleaning can tell."""
-    if sidelobes * options.mask_threshold < _CONFUSING:
+    if sidelobes * max(options.mask_threshold, options.threshold_sigma or 0) < _CONFUSING:
         return False
-    if now.peak <= (options.threshold_jy or 0) or (now.peak <= now.threshold and now.threshold > 3.01 * now.noise):
+    least = (options.threshold_sigma or 0) * now.thermal_noise if _follows_noise(now, options) else now.threshold
+    if now.peak <= max(least, options.threshold_jy or 0):
         return False
     if now.thermal_noise:
         return now.noise > AT_THE_NOISE * now.thermal_noise

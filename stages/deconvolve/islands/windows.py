@@ -5,7 +5,7 @@ Sect. 4.2). They are painted on cells about a beam wide.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from facetflow.stages.deconvolve.psf_set import PsfSet
 
 _SMALLEST_CORE = 96  # pixels
 _MOST_MEMBERS = 400  # components in a window; its fit costs their cube
+_COUPLED = 0.3  # of the PSF's peak
+_MOST_COUPLED = 300  # discs, the brightest; data with such sidelobes cannot show many more
 _DRAWN_POINT = 4  # pixels from its centre to its edge
 _DRAWN_WIDTHS = 1.5  # the same for a Gaussian, in FWHMs, with room to grow
 
@@ -45,6 +47,21 @@ class IslandMap:
         x, y = (discs.x + 0.5) / cell - 0.5, (discs.y + 0.5) / cell - 0.5
         radii = discs.radii(beam) if radii is None else radii
         return cls(cell, cells, loops.label_discs(cells, x, y, np.maximum(radii / cell, 0.75)))
+
+    def with_coupled_merged(self, discs: Discs, brightness: np.ndarray, psfs: PsfSet) -> "IslandMap":
+        """Sources on each other's high sidelobes can be told apart only in one fit."""
+        farthest = np.count_nonzero(psfs.envelope > _COUPLED) - 1
+        if farthest < 2 * discs.radii(psfs.beam).min():
+            return self
+        chosen = np.argsort(-np.abs(brightness), kind="stable")[:_MOST_COUPLED]
+        dx, dy = (np.rint(values[chosen, None] - values[chosen]).astype(int) for values in (discs.x, discs.y))
+        near, middle = np.maximum(np.abs(dx), np.abs(dy)) <= farthest, len(psfs.central) // 2
+        coupled = near & (np.abs(psfs.central[middle + dy * near, middle + dx * near]) > _COUPLED)
+        islands = self.islands.copy()
+        for pair in chosen[np.argwhere(np.triu(coupled, 1))]:
+            if islands[pair[0]] != islands[pair[1]]:
+                islands[islands == islands[pair].max()] = islands[pair].min()
+        return replace(self, islands=islands)
 
     def covers(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """For whole pixels."""

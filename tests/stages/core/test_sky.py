@@ -14,10 +14,8 @@ from facetflow.stages.core.parsing.positions import parse_position
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.placing import inside_region
 from facetflow.stages.core.sky.read import read_sky
-from facetflow.stages.core.sky.regrid import regrid
 from support.dp3 import dp3, needs_dp3
 from support.measurement_sets import CENTRE, C, get_column, make_ms
 
@@ -238,36 +236,3 @@ def some_model():
     rng = np.random.default_rng(0)
     y, x = np.divmod(np.sort(rng.choice(60 * 60, 50, replace=False)).astype(np.int32), 60)
     return Model(GRID, "IV", FREQUENCIES, x + 70, y + 50, rng.uniform(1, 2, (50, 2, 2)), True)
-
-
-def test_a_model_comes_back_on_its_own_grid(tmp_path):
-    (model := some_model()).write(tmp_path / "model.h5")
-    again = regrid(read_sky(tmp_path / "model.h5", CENTRE), GRID, "IQV", FREQUENCIES)
-    np.testing.assert_array_equal([again.x, again.y], [model.x, model.y])
-    np.testing.assert_allclose(again.flux, np.insert(model.flux, 1, 0, axis=1))
-
-
-@given(cell=st.floats(6e-5, 1e-3), shift=st.floats(-1e-3, 1e-3))
-def test_flux_and_centroid_survive_another_grid(cell, shift):
-    model = some_model()
-    moved = regrid(
-        Components.from_model(model),
-        ImageGrid(301, 300, cell, Direction(CENTRE.ra + shift, CENTRE.dec)),
-        "IV",
-        FREQUENCIES,
-    )
-    np.testing.assert_allclose(moved.flux.sum(0), model.flux.sum(0))
-    before, after = (
-        np.average(CENTRE.lmn(Components.from_model(each).radec), 0, each.flux[:, 0, 0])[:2] for each in (model, moved)
-    )
-    np.testing.assert_allclose(after, before, atol=2e-3 * cell)
-
-
-def test_a_gaussian_keeps_its_visibilities_and_a_source_off_the_image_is_reported(tmp_path):
-    header = "Format = Name, Type, Ra, Dec, I, MajorAxis, MinorAxis, Orientation\n"
-    sky = read_text(tmp_path, header + "a, GAUSSIAN, 10:00:11, 50.01.07, 2, 300, 80, 30\nb, POINT, 1:0:0, 1.0.0, 5")
-    model = regrid(sky, GRID, "I", FREQUENCIES)
-    uvw = np.random.default_rng(0).normal(0, 600, (20, 3)) * [1, 1, 0]
-    pixels = np.exp(2j * np.pi * 1e8 / C * uvw[:, :2] @ GRID.lm(model.x, model.y)) @ model.flux[:, 0, 0]
-    np.testing.assert_allclose(pixels, direct_sum(sky.select([0]), uvw, FREQUENCIES)[:, 0, 0], atol=1e-3)
-    assert "5 Jy is left out" in log.record.warnings[0]

@@ -20,7 +20,7 @@ VARIANTS = [
 def test_points_come_back_at_every_channel(tmp_path, settings):
     verdict, model = Telescope(tmp_path, POINTS).clean(**settings)
 
-    assert "under the threshold" in verdict.reason
+    assert verdict.best.peak < 1e-4 * verdict.history[0].peak
     for source in POINTS:
         np.testing.assert_allclose(measure(model, source), source.spectra, rtol=3e-3)
 
@@ -128,7 +128,8 @@ def test_a_point_anywhere_is_one_component_in_few_cycles(tmp_path, algorithm):
 
     verdict, model = Telescope(tmp_path, sources, noise=1e-4, reach=40).clean(algorithm=algorithm)
 
-    found = model.sources.select(np.abs(model.sources.flux).max((1, 2)) > 6e-4)
+    peaks = spectra_of(model)[:, 0].mean(1) * 4**2 / np.hypot(model.sources.shapes[:, :2], 4).prod(1)
+    found = model.sources.select(np.abs(peaks) > 6e-4)
     assert verdict.best.rms < 1.1e-4 and verdict.minor_cycles_done <= 5
     assert len(found) == 3 and not found.shapes[:, :2].any()
     for source in sources:
@@ -168,3 +169,20 @@ def test_a_negative_source_on_its_own_is_cleaned(tmp_path, positive):
 
     for source in sources:
         np.testing.assert_allclose(measure(model, source), source.spectra, atol=2e-3)
+
+
+@pytest.mark.parametrize("bands", [12, 32])
+def test_faraday_rotation_is_followed_in_every_band_though_one_has_hardly_any_data(tmp_path, bands):
+    channels, weight = np.linspace(120e6, 180e6, 2 * bands), np.ones(2 * bands)
+    weight[10:12] = 1e-6
+    linear = 0.1 * np.exp(2j * bands / 20 * (3e8 / channels) ** 2)  # it turns twice, or six times
+    source = Source(20.3, 18.6, np.array([(channels / FREQUENCY) ** -1, linear.real, linear.imag]))
+    telescope = Telescope(tmp_path, [source], (48, 40), "IQU", bands, 1e-4, channels, weight=weight)
+
+    _, model = telescope.clean()
+
+    found = spectra_of(model, channels).sum(0)
+    errors = np.abs(found - source.spectra).reshape(3, bands, 2)
+    in_bands = np.abs((found - source.spectra).reshape(3, bands, 2).mean(-1))
+    assert np.delete(in_bands, 5, 1).max() < 6 * 1e-4 * np.sqrt(bands)
+    assert errors[0].max() < 2e-3 and errors.max() < 0.1  # no swings, in the weak band or between the others

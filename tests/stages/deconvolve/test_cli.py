@@ -32,7 +32,9 @@ def test_a_file_of_another_run_is_refused(tmp_path, capsys, other, name, reason)
     stranger.write_psfs(10)
     flag = {"p": "psfs", "f": "facets", "c": "previous"}[name[0]]
 
-    status = main([*Telescope(tmp_path, POINT).arguments(0), f"--{flag}={stranger.folder / name}"])
+    own = [word for word in Telescope(tmp_path, POINT).arguments(0) if not word.startswith(f"--{flag}=")]
+
+    status = main([*own, f"--{flag}={stranger.folder / name}"])
 
     assert status == 1 and reason in capsys.readouterr().err
     assert [path.name for path in (tmp_path / "cycle0").iterdir()] == ["cube.h5"]

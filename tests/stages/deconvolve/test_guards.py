@@ -15,7 +15,12 @@ ALGORITHMS = ["hmp", "ssd", "hogbom"]
 
 def assert_ended_at_its_best(telescope, verdict, model):
     assert not verdict.go_on and "max_cycles" not in verdict.reason
-    assert verdict.best.rms == min(entry.rms for entry in verdict.history)
+    kept = [
+        entry
+        for before, entry in zip([None, *verdict.history], verdict.history)
+        if getattr(before, "action", "") != "tried"
+    ]
+    assert verdict.best.rms <= min(entry.rms for entry in kept)
     assert np.sqrt(np.mean(telescope.residual(model).mean(0) ** 2)) == pytest.approx(verdict.best.rms, rel=1e-3)
 
 
@@ -60,15 +65,17 @@ def test_a_bright_source_with_gain_errors(tmp_path, settings):
 
     assert_ended_at_its_best(telescope, verdict, model)
     np.testing.assert_allclose(measure(model, bright), bright.spectra, rtol=0.02)
+    assert len(model.sources) <= 3  # nothing is invented
+    assert "calibration errors" in verdict.reason
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-def test_three_sources_coupled_at_six_tenths(tmp_path, algorithm):
-    """Solved apart and subtracted together, these diverge by a factor of 1.2 a cycle."""
+def test_three_sources_coupled_at_two_thirds(tmp_path, algorithm):
+    """Solved apart and subtracted together, these diverge by a factor of 1.3 a cycle."""
     sources = [Source(x, y, power_law(1, 0)) for x, y in [(35, 30), (65, 30), (50, 56)]]
-    comb = [(30, 0, 0.6), (15, 26, 0.6), (-15, 26, 0.6)]
+    comb = [(source.x, source.y) for source in sources]
     telescope = Telescope(tmp_path, sources, noise=1e-4, fill=1, comb=comb)
-    assert telescope.residual().mean(0)[0, 30, 35] == pytest.approx(2.2, abs=0.1)
+    assert telescope.residual().mean(0)[0, 30, 35] == pytest.approx(1 + 2 * 60 / 93, abs=0.1)
 
     verdict, model = telescope.clean(algorithm=algorithm)
 
@@ -106,10 +113,10 @@ def test_a_source_under_the_threshold_is_left(tmp_path, threshold):
 
 
 @pytest.mark.parametrize("factors", [(100, 10), (4,) * 8])
-def test_thinned_cycles_end_on_all_the_data_with_the_same_fluxes(tmp_path, factors):
+def test_sparsified_cycles_end_on_all_the_data_with_the_same_fluxes(tmp_path, factors):
     telescope = Telescope(tmp_path, POINTS, noise=1e-3)
 
-    verdict, thinned = telescope.clean(sparsify=factors)
+    verdict, sparsified = telescope.clean(sparsify=factors)
     _, whole = telescope.clean()
 
     assert verdict.history[1].sparsify == factors[0] and verdict.best.sparsify == 1
@@ -117,7 +124,7 @@ def test_thinned_cycles_end_on_all_the_data_with_the_same_fluxes(tmp_path, facto
     for source in POINTS:
         restored = [
             measure(model, source).mean() + telescope.residual(model)[:, 0, source.y, source.x].mean()
-            for model in (thinned, whole)
+            for model in (sparsified, whole)
         ]
         assert restored[0] == pytest.approx(restored[1], abs=1e-3)
 

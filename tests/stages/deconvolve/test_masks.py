@@ -43,3 +43,41 @@ def test_the_automatic_mask_follows_the_local_noise(tmp_path, mask, cleans_noise
     model = Model.read(tmp_path / "cycle0" / "model.h5")
     assert measure(model, source).mean() == pytest.approx(0.015, rel=0.25)
     assert (np.count_nonzero(model.x > 160) > 20) == cleans_noise
+
+
+def test_a_file_adds_to_the_automatic_mask(tmp_path):
+    sources = [Source(20, 20, power_law(1, 0)), Source(70, 60, power_law(5e-3, 0)), Source(30, 70, power_law(5e-3, 0))]
+    telescope = Telescope(tmp_path, sources, noise=2e-4)
+    pixels = np.zeros(telescope.grid.shape, bool)
+    pixels[55:66, 65:76] = True
+    path = write_mask(tmp_path / "m.fits", pixels, wcs_of(telescope.grid))
+
+    verdict, model = telescope.clean(mask=f"[auto, {path}]", mask_threshold=50, threshold="3sigma")
+
+    np.testing.assert_allclose([measure(model, source).mean() for source in sources], [1, 5e-3, 0], atol=1e-3)
+    assert Mask.read(verdict.mask).pixels(telescope.grid.box)[[20, 60, 70], [20, 70, 30]].tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize("sigmas", [1, 0.5])
+def test_cleaning_under_the_noise_keeps_to_the_mask(tmp_path, sigmas):
+    source = Source(50.3, 44.6, power_law(0.5, -0.7), width=10)
+    telescope = Telescope(tmp_path, [source], noise=1e-3)
+
+    verdict, model = telescope.clean(threshold=f"{sigmas}sigma")
+
+    residual = telescope.residual(model).mean(0)[0] / 1e-3
+    assert "noise is reached" in verdict.reason
+    assert residual[38:52, 43:57].max() < sigmas + 0.5
+    assert np.hypot(model.sources.x - source.x, model.sources.y - source.y).max() < 25
+    assert residual[:15].std() == pytest.approx(1, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("threshold", "found"), [("[50mJy, 3sigma]", 1), ("[1mJy, 50sigma]", 1), ("[1mJy, 3sigma]", 2)]
+)
+def test_of_two_thresholds_the_higher_holds(tmp_path, threshold, found):
+    sources = [Source(20, 20, power_law(1, 0)), Source(70, 60, power_law(0.02, 0))]
+
+    _, model = Telescope(tmp_path, sources, noise=1e-3).clean(threshold=threshold)
+
+    assert sum(measure(model, source).any() for source in sources) == found
