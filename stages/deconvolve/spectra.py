@@ -17,6 +17,7 @@ _MOST_TERMS = 17
 _SMOOTH_NODES = 12  # hold any likely Stokes I spectrum
 _ALIKE_BANDS = 6  # polarised flux is taken to be smooth over this many bands, as far as the data allow
 _FREE_TREND = 100
+_STEEPEST = 6  # from the usual index; a wilder spectrum is fitted as a power law times a polynomial
 _NEWTON_STEPS = 3
 
 
@@ -56,7 +57,7 @@ class Spectra:
         """The terms of a log spectrum after the constant, (term, band), orthonormal under the bands' shares; and how
         large each is expected to be."""
         share = self._psfs.shares[facet]
-        live, count = share > 0, min(self.terms, np.count_nonzero(share))
+        live, count = share > 0, min(self.terms, int(np.count_nonzero(share)))
         powers = (self._band_logs[live, None] / self._half_span) ** np.arange(count)
         orthogonal, triangle = np.linalg.qr(np.sqrt(share[live, None]) * powers)
         terms = np.zeros((count - 1, len(share)))
@@ -85,16 +86,16 @@ class Spectra:
     def _curved_power_laws(self, bands: np.ndarray, facet: int) -> np.ndarray:
         """exp(polynomial in log frequency), by Gauss-Newton. The last step is linear, and so lets a sign change."""
         share, seen = self._psfs.shares[facet], self._apparent[facet]
-        live, count = share > 0, min(self.terms, np.count_nonzero(share))
+        live, count = share > 0, min(self.terms, int(np.count_nonzero(share)))
         at_nodes, at_bands = (
             np.polynomial.chebyshev.chebvander(logs / self._half_span, count - 1)
             for logs in (self._logs, self._band_logs[live])
         )
         bands, seen, roots = bands[:, live], seen[live], np.sqrt(share[live])
         ratios = bands / (seen @ self._usual)
-        size = np.abs(ratios).max(1, keepdims=True) * np.where(ratios @ share[live] < 0, -1, 1)[:, None]
-        one_sign = (ratios * size > 0).all(1, keepdims=True)
-        logs = np.log(np.where(one_sign, ratios / size, 1))
+        size = np.abs(ratios).max(1, keepdims=True).clip(1e-300) * np.where(ratios @ share[live] < 0, -1, 1)[:, None]
+        is_tame = (ratios / size > np.exp(-_STEEPEST * 2 * self._half_span)).all(1, keepdims=True)
+        logs = np.log(np.where(is_tame, ratios / size, 1))
         spectra = self._usual * np.exp(logs * roots @ np.linalg.pinv(roots[:, None] * at_bands).T @ at_nodes.T)
         for step in range(_NEWTON_STEPS):
             slopes = (roots[:, None] * seen) @ (spectra[..., None] * at_nodes)
@@ -102,5 +103,5 @@ class Spectra:
             normal += 1e-13 * normal[:, :1, :1] * np.eye(count)
             misfit = (bands / size - spectra @ seen.T) * roots
             change = np.linalg.solve(normal, slopes.swapaxes(1, 2) @ misfit[..., None])[..., 0] @ at_nodes.T
-            spectra *= np.exp(change.clip(-1, 1) * one_sign) if step < _NEWTON_STEPS - 1 else 1 + change
+            spectra *= np.exp(change.clip(-1, 1) * is_tame) if step < _NEWTON_STEPS - 1 else 1 + change
         return size * spectra

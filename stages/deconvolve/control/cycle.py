@@ -166,7 +166,7 @@ class _Residual:
         for plane in self._planes:
             peak = float(np.abs(plane.seeds.brightness).max(initial=0))
             if now.action == "tried" and plane.stats.peak > 0:
-                level = float(np.clip(plane.stats.deepest, *(share * plane.stats.peak for share in _TRIAL_DEPTHS)))
+                level = plane.stats.peak * float(np.clip(plane.stats.deepest / plane.stats.peak, *_TRIAL_DEPTHS))
                 sigmas = level / max(float(plane.stats.noise.max()), 1e-30)
                 plane = self._searched(plane.number, plane.levels.at_most(sigmas))
                 peak = level / max(depth, 1e-30)

@@ -16,9 +16,10 @@ from facetflow.stages.deconvolve.control.residual_stats import ResidualStats
 from facetflow.stages.deconvolve.psf_set import PsfSet
 
 _NEAR_BEAMS = 6  # the surroundings of a source, and the rim of the image
+_EDGE_BEAMS = 2  # a source so near the edge may be the sidelobe of one beyond it
 _LOUDER = 1.5  # times the typical noise: more than chance and the usual sidelobes give
 _BRIGHTEST = 5  # sources that are looked at
-_STEEPEST = 1.0  # a likely spectral index, in size
+_STEEPEST = 2.0  # the largest likely spectral index, in size
 _HIGH_SIDELOBES = 0.04  # rms; it means some 300 independent samples or fewer
 _LARGEST_SCATTERED = 0.4  # of the brightest source: calibration that scatters more would hardly leave a source
 
@@ -51,7 +52,8 @@ def explain_excess(
             f"That is what spectra of only {terms} term{'s' * (terms > 1)} leave of such bright sources over this "
             "bandwidth: raise image.bands, and deconvolve.spectral_terms if it is the lower."
         )
-    if at_edge > max(_LOUDER, round_source):
+    is_on_edge = min(*place, grid.width - place[0], grid.height - place[1]) < _EDGE_BEAMS * psfs.beam
+    if at_edge > max(_LOUDER, 0 if is_on_edge else round_source):
         return f"It is strongest at the {edge} edge, which points to emission outside the image: raise image.size."
     if round_source > _LOUDER:
         return (
