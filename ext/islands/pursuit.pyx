@@ -5,6 +5,8 @@ cdef double SPECTRAL_GAIN = 1e-7  # share of the fit for which another spectrum 
 cdef double SCALE_GAIN = 0.05  # the same for another scale
 cdef double SCALE_SIGMAS = 4  # and how significant that scale must be
 cdef double POINT_BIAS = 1.1  # a point is preferred to a Gaussian that fits less than this much better
+cdef double BESIDE = 2  # beams
+cdef double FAR_BRIGHTER = 3
 cdef double PROGRESS = 0.8  # of the peak: it must fall to this within the pursuit's patience
 cdef double RUNAWAY = 2  # a peak that grows by this much shows that the PSF does not describe what is left
 
@@ -62,7 +64,24 @@ cdef int next_function(Dictionary f, const Tableau *t, double least_gain) noexce
     return best
 
 
-cdef int fit_locally(Island island, Dictionary f, const Planes *residual, int x, int y, double *amounts) except -1 nogil:
+cdef bint is_beside_point(Island island, const double *rows, long count, int x, int y, double peak) noexcept nogil:
+    """What a far brighter point leaves is an error in its position or its PSF, not extended emission."""
+    cdef const double *row
+    cdef double flux
+    cdef long k
+    cdef int band
+    for k in range(count):
+        row, flux = rows + k * island.columns, 0
+        if row[XX] == 0 and (row[X] - x) ** 2 + (row[Y] - y) ** 2 < (BESIDE * FWHM) ** 2 * island.rules.beam_variance:
+            for band in range(island.bands):
+                flux += island.rules.share[band] * fabs(row[FLUX + band])
+            if flux > FAR_BRIGHTER * peak:
+                return True
+    return False
+
+
+cdef int fit_locally(Island island, Dictionary f, const Planes *residual, int x, int y, bint as_point,
+                     double *amounts) except -1 nogil:
     """Fills `amounts`, (scale, band). Forward selection never meets a singular matrix, however many spectra there are."""
     cdef int scales = 1, bands = island.bands, scale, kind, band, i, j
     cdef double sign = 0, bound = 0, summed
@@ -70,7 +89,7 @@ cdef int fit_locally(Island island, Dictionary f, const Planes *residual, int x,
     for band in range(bands):
         sign += island.rules.share[band] * row_of(residual, band, y)[x]
     sign = -1 if sign < 0 else 1
-    while scales < f.scales and island.rules.variances[scales] <= island.widest(x, y):
+    while not as_point and scales < f.scales and island.rules.variances[scales] <= island.widest(x, y):
         scales += 1
     open_tableau(&t, scales * f.kinds)
     for scale in range(scales):
@@ -142,6 +161,7 @@ def pursue(Island island not None, Dictionary f not None, double gain, long most
     The island itself is not changed."""
     cdef int bands = island.bands, x = 0, y = 0, scale, band, row, column
     cdef Planes sharp = island.residual, views, residual
+    cdef bint as_point
     cdef long done = 0, waited = 0, found = 0
     cdef double peak, mark = INFINITY, patience = (8 + island.width * island.height / island.rules.beam_variance / 200) / gain
     cdef double level = max((island.rules.mask_sigmas + band_penalty(island)) * island.noise, island.floor)
@@ -167,7 +187,9 @@ def pursue(Island island not None, Dictionary f not None, double gain, long most
                 mark, waited = peak, 0
             if not level < peak < RUNAWAY * mark or waited > patience:
                 break
-            fit_locally(island, f, &residual, x, y, &amounts[0, 0])
+            as_point = f.scales == 1 or (is_beside_point(island, island.rows, island.count, x, y, peak)
+                                         or is_beside_point(island, &rows[0, 0], found, x, y, peak))
+            fit_locally(island, f, &residual, x, y, as_point, &amounts[0, 0])
             if found + f.scales > rows.shape[0]:
                 with gil:
                     rows = table = np.concatenate([table, np.zeros_like(table)])

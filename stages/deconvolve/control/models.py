@@ -17,7 +17,7 @@ def merged(sources: Sources) -> Sources:
     if not len(starts):
         return sources
     summed = replace(sources.select(order[starts]), flux=np.add.reduceat(sources.flux[order], starts))
-    return summed.select(summed.flux.any((1, 2)))
+    return summed.select(np.count_nonzero(summed.flux, axis=(1, 2)) > 0)
 
 
 def part_way(start: Model, end: Model, step: float, beam: float) -> Model:

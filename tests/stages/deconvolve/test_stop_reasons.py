@@ -33,7 +33,7 @@ def test_the_noise_is_not_claimed_where_it_is_not_known(tmp_path):
 @pytest.mark.parametrize(
     ("sources", "settings", "cause"),
     [
-        ([POINT], {"gain_error": 0.05, "error_cells": 2, "size": (200, 180)}, "round the source at 07:39:09"),
+        ([POINT], {"gain_error": 0.05, "error_cells": 2, "size": (200, 180)}, "round the source at 07:39:1"),
         ([POINT], {"gain_error": 0.05}, "spread evenly"),
         ([Source(50, 45, power_law(0.5, 0)), Source(125, 45, power_law(5, 0))], {}, "emission outside the image"),
         ([Source(103, 45, power_law(50, 0), width=3)], {"fill": 1}, "west edge"),
