@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 SPEED_OF_LIGHT = 299792458.0
 EARTH_ROTATION = 7.2921159e-5  # radians per second
+_FK4_EPOCH = 2000.0
 
 
 @dataclass(frozen=True)
@@ -50,15 +51,18 @@ def n_minus_one(l: ArrayLike, m: ArrayLike) -> np.ndarray:
 
 
 def convert_frame(radec: ArrayLike, source: str, target: str) -> np.ndarray:
-    """Positions (..., 2) in another frame. J2000 and ICRS, 0.02 arcsec apart, are taken as one."""
+    """Positions (..., 2) in another frame. J2000 and ICRS, 0.02 arcsec apart, are taken as one.
+
+    B1950 (FK4) turns slowly against the distant sky, so the conversion needs an epoch. casacore, and with it every
+    program that wrote a Measurement Set, takes 2000; astropy's default of 1950 gives positions 0.2 arcsec away.
+    """
     radec = np.asarray(radec, float)
     if (source == "B1950") == (target == "B1950"):
         return radec
-    from astropy.coordinates import SkyCoord
+    import erfa
 
-    given, wanted = ("fk4", "fk5") if source == "B1950" else ("fk5", "fk4")
-    moved = SkyCoord(radec[..., 0], radec[..., 1], unit="rad", frame=given).transform_to(wanted)
-    return np.stack([moved.ra.rad, moved.dec.rad], -1)
+    convert = erfa.fk45z if source == "B1950" else erfa.fk54z
+    return np.stack(convert(radec[..., 0], radec[..., 1], _FK4_EPOCH)[:2], -1)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.ingest.cli import main
 from facetflow.stages.simulate.arrays import spiral_array, track
 from facetflow.stages.simulate.writer import Chunk, Setup, write_ms
+from support.frames import by_casacore
 from support.ingested import dirty_from_files, ingest, refusal
 from support.measurement_sets import CENTRE, C, get_column, make_ms, point_sources
 
@@ -124,9 +125,9 @@ def test_fields_are_chosen_by_number_or_name(tmp_path, capsys):
 
 
 def lm_about(centre, source):
-    """By astropy, in the centre's own frame."""
-    middle = SkyCoord(centre.ra, centre.dec, unit="rad", frame="fk4" if centre.frame == "B1950" else "fk5")
-    source = source.transform_to(middle.frame)
+    """By casacore and astropy, of a J2000 source in the centre's own frame."""
+    middle = SkyCoord(centre.ra, centre.dec, unit="rad", frame="fk5")
+    source = by_casacore(source.ra.rad, source.dec.rad, "J2000", centre.frame)
     radius, angle = np.sin(middle.separation(source).rad), middle.position_angle(source).rad
     return radius * np.sin(angle), radius * np.cos(angle)
 
@@ -147,9 +148,9 @@ def test_sets_with_other_centres_and_frames_see_a_source_at_one_place(tmp_path, 
     ]
     found = ingest(sets[1], tmp_path / "v.h5", "--centre-of", sets[0])
     assert found.observation.centre == first
-    assert lm_about(
-        first, SkyCoord(second.ra, second.dec, unit="rad", frame="fk4" if second.frame == "B1950" else "fk5")
-    ) == pytest.approx(first.lmn(found.observation.phase_centre)[:2], abs=1e-9)
+    assert lm_about(first, by_casacore(second.ra, second.dec, second.frame, "J2000")) == pytest.approx(
+        first.lmn(found.observation.phase_centre)[:2], abs=1e-9
+    )
     assert dirty_from_files([found], [lm_about(first, source)]) == pytest.approx(1, abs=1e-5)
     assert "rotated to that centre" in log.record.warnings[0]
 

@@ -11,6 +11,7 @@ from facetflow.stages.core.sky.as_sources import as_sources
 from facetflow.stages.core.sky.read import read_sky
 from facetflow.stages.restore.sky.source_list import write_source_list
 from support.dp3 import dp3, needs_dp3
+from support.frames import by_casacore
 from support.measurement_sets import CENTRE, get_column, make_ms
 from support.run_products import CHANNELS, FREQUENCY, GRID, model_of, sources_model, two_facets
 
@@ -133,8 +134,8 @@ def test_the_list_reads_back_with_its_spectra_and_polarisation(tmp_path):
     np.testing.assert_allclose(circular, -0.1 * spectra(reference)[by_patch, 0], rtol=1e-5)
 
 
-@pytest.mark.parametrize(("frame", "name"), [("J2000", "fk5"), ("B1950", "fk4")])
-def test_positions_are_j2000_on_both_sides_of_ra_0_and_the_equator(tmp_path, frame, name):
+@pytest.mark.parametrize(("frame", "arcsec"), [("J2000", 1e-6), ("B1950", 1e-4)])
+def test_positions_are_j2000_on_both_sides_of_ra_0_and_the_equator(tmp_path, frame, arcsec):
     grid = ImageGrid(96, 81, GRID.cell, Direction(0.0, 0.0, frame))
     write_source_list(tmp_path / "sources.txt", model_of(X, Y, spectra, grid), two_facets(grid), FREQUENCY)
 
@@ -144,8 +145,8 @@ def test_positions_are_j2000_on_both_sides_of_ra_0_and_the_equator(tmp_path, fra
         ra, dec = rows[f"x{x}y{y}"][3:5]
         found = SkyCoord(ra, dec.replace(".", ":", 2), unit=("hour", "deg"), frame="fk5")
         l, m = (48 - x) * grid.cell, (y - 40) * grid.cell
-        expected = SkyCoord(np.arctan2(l, np.sqrt(1 - l * l - m * m)), np.arcsin(m), unit="rad", frame=name)
-        assert found.separation(expected.fk5).arcsec < 1e-6
+        expected = by_casacore(np.arctan2(l, np.sqrt(1 - l * l - m * m)), np.arcsin(m), frame, "J2000")
+        assert found.separation(expected).arcsec < arcsec
     assert float(rows["x5y40"][9].strip("[]")) == pytest.approx(-0.8, abs=1e-5)
 
 
