@@ -52,7 +52,7 @@ test-slurm: $(READY)  ## Run the demo through a one-node Slurm cluster (Debian, 
 clean:
 	rm -rf $(VENV) build dist demo .snakemake .mypy_cache *.egg-info ext/*.so
 
-$(READY): pyproject.toml setup.py $(wildcard ext/*.h ext/*.pyx ext/*.px[di] ext/gridder/*)
+$(READY): pyproject.toml setup.py $(wildcard ext/*.h ext/*.pyx ext/*.px[di] ext/gridder/* ext/islands/*)
 	$(PYTHON) -m venv $(VENV)
 	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable ".[$(EXTRAS)]"
 	touch $@

@@ -109,25 +109,39 @@ class DeconvolveOptions:
     spectral_terms: int = option(
         kinds.integer(1, 256), 4, "Most terms in a Stokes I spectrum: flux, index, curvature and so on; one a band."
     )
-    positive: bool = option(kinds.boolean(), True, "Extended Stokes I emission keeps one sign in each island.")
-    gain: float = option(kinds.number(0.001, 1), 0.2, "hmp, hogbom: share of each fit that is subtracted.")
-    max_iterations: int = option(kinds.integer(1, 10**9), 200_000, "hmp, hogbom: most iterations in one minor cycle.")
+    positive: bool = option(kinds.boolean(), True, "Stokes I flux keeps one sign in each island.")
+    gain: float = option(kinds.number(0.001, 1), 0.2, "hogbom, and hmp without refit: share subtracted a step.")
+    max_iterations: int = option(kinds.integer(1, 10**9), 200_000, "Most steps, or new components, an island a cycle.")
     scales: tuple[float, ...] | None = option(
         kinds.optional(kinds.list_of(kinds.number(0, 2000), 16)),
         "auto",
         "hmp: FWHM of the Gaussians in pixels; 0, a point, is always used. auto: 1, 2, 4, 8 and 16 beams.",
     )
     spectral_indices: tuple[float, ...] = option(
-        kinds.list_of(kinds.number(-10, 10), 32), [-3, -2, -1, 0, 1, 2, 3], "hmp: power laws of the local fit."
+        kinds.list_of(kinds.number(-10, 10), 32),
+        [-3, -2, -1, 0, 1, 2, 3],
+        "hmp without refit: the local fit's power laws.",
     )
-    fit: str = option(kinds.choice("nnls", "least_squares"), "nnls", "hmp: local fit. nnls gives it the peak's sign.")
+    fit: str = option(
+        kinds.choice("nnls", "least_squares"),
+        "nnls",
+        "hmp without refit: the local fit. nnls gives it the peak's sign.",
+    )
     taper: float | None = option(
         kinds.optional(kinds.number(1, 2000)),
         "auto",
-        "hmp: FWHM in pixels of one Gaussian taper for the local fit. auto: each scale is its own taper.",
+        "hmp without refit: FWHM in pixels of one taper for the local fit. auto: each scale is its own taper.",
     )
-    refit: bool = option(kinds.boolean(), True, "hmp: fit all components again, jointly, in each minor cycle.")
-    solver: str = option(kinds.choice("convex", "ga"), "convex", "ssd: constrained least squares, or genetic.")
+    refit: bool = option(
+        kinds.boolean(),
+        True,
+        "hmp, hogbom: fit each island's components jointly. false: the classic pursuit, on pixels.",
+    )
+    solver: str = option(
+        kinds.choice("convex", "ga"),
+        "convex",
+        "ssd: constrained least squares alone, or followed by the genetic algorithm.",
+    )
     population: int = option(kinds.integer(4, 10_000), 50, "ssd with ga: individuals.")
     generations: int = option(kinds.integer(1, 100_000), 50, "ssd with ga: most generations.")
     seed: int = option(kinds.integer(0, 2**32), 0, "ssd with ga: seed of the random numbers.")

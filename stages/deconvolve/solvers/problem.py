@@ -19,7 +19,7 @@ from facetflow.stages.deconvolve.solvers.sharpening import Pyramids
 from facetflow.stages.deconvolve.spectra import Spectra
 
 # A step adds no component that gains less than this share of the step's best gain, lest it fit that one's errors.
-_LADDERS = {"hmp": 0.02, "hogbom": 0.02, "ssd": 0.005}
+_LADDER, _SSD_LADDER = 0.02, 0.005
 _MOST_STEPS = 16
 _MOST_FREE = 60  # components in a window whose place and shape are fitted; each has six variables
 
@@ -49,7 +49,7 @@ class Setting:
             movable=self.psfs.is_well_sampled,
             resolves=self.scales.in_islands > 1,
             beam_variance=self.psfs.beam_variance,
-            ladder=_LADDERS[self.options.algorithm],
+            ladder=_SSD_LADDER if self.options.algorithm == "ssd" else _LADDER,
             seed_sigmas=levels.seed_sigmas,
             mask_sigmas=levels.mask_sigmas,
             keep_sigmas=levels.keep_sigmas,
