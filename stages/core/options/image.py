@@ -52,7 +52,17 @@ class ImageOptions:
     bands: int | None = option(
         kinds.optional(kinds.integer(1, 256)),
         "auto",
-        "Bands that divide the frequency range equally. auto: from the fractional bandwidth.",
+        "Bands into which the channels are divided. auto: from the fractional bandwidth, or from band_edges.",
+    )
+    band_division: str = option(
+        kinds.choice("width", "channels", "gaps"),
+        "width",
+        "Whether bands have equal widths, have equal numbers of channels, or end at the widest gaps.",
+    )
+    band_edges: tuple[float, ...] | None = option(
+        kinds.optional(kinds.list_of(kinds.quantity("Hz", "frequency")), "none"),
+        "none",
+        "Frequencies at which one band ends and the next begins, such as [130MHz, 150MHz].",
     )
     stokes: str = option(
         kinds.Kind("letters of IQUV", {"type": "string"}, _parse_stokes), "I", "Stokes parameters: I, IV, QU, IQUV ..."
