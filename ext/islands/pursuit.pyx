@@ -48,7 +48,7 @@ cdef double probe(const Planes *residual, const Planes *weights, int band, int x
     return summed
 
 
-cdef int next_function(Dictionary f, const Tableau *t, double least_gain) noexcept nogil:
+cdef int next_function(Dictionary f, const Tableau *t, double least_gain, bint any_sign) noexcept nogil:
     cdef int scale, k, best = -1
     cdef double gain, needed, top = 0
     for scale in range(t.count // f.kinds):
@@ -57,7 +57,7 @@ cdef int next_function(Dictionary f, const Tableau *t, double least_gain) noexce
             if t.solved[k]:
                 needed = SPECTRAL_GAIN * t.gain
         for k in range(scale * f.kinds, (scale + 1) * f.kinds):
-            if not t.solved[k] and cell(t, k, k)[0] > DEPENDENT and (f.any_sign or t.right[k] > 0):
+            if not t.solved[k] and cell(t, k, k)[0] > DEPENDENT and (any_sign or t.right[k] > 0):
                 gain = t.right[k] * t.right[k] / cell(t, k, k)[0]
                 if gain > needed and gain * (1 if scale else POINT_BIAS) > top:
                     best, top = k, gain * (1 if scale else POINT_BIAS)
@@ -80,16 +80,21 @@ cdef bint is_beside_point(Island island, const double *rows, long count, int x, 
     return False
 
 
-cdef int fit_locally(Island island, Dictionary f, const Planes *residual, int x, int y, bint as_point,
+cdef int fit_locally(Island island, Dictionary f, const Planes *residual, int x, int y, bint is_correction,
                      double *amounts) except -1 nogil:
-    """Fills `amounts`, (scale, band). Forward selection never meets a singular matrix, however many spectra there are."""
+    """Fills `amounts`, (scale, band). Forward selection never meets a singular matrix, however many spectra there are.
+
+    A correction of a brighter point is a point, and may have any sign: a sum of power laws of one sign always curves
+    the same way, so it could never take back a curvature that sidelobes have lent the model.
+    """
     cdef int scales = 1, bands = island.bands, scale, kind, band, i, j
+    cdef bint any_sign = f.any_sign or is_correction
     cdef double sign = 0, bound = 0, summed
     cdef Tableau t
     for band in range(bands):
         sign += island.rules.share[band] * row_of(residual, band, y)[x]
     sign = -1 if sign < 0 else 1
-    while not as_point and scales < f.scales and island.rules.variances[scales] <= island.widest(x, y):
+    while not is_correction and scales < f.scales and island.rules.variances[scales] <= island.widest(x, y):
         scales += 1
     open_tableau(&t, scales * f.kinds)
     for scale in range(scales):
@@ -99,11 +104,11 @@ cdef int fit_locally(Island island, Dictionary f, const Planes *residual, int x,
                 t.right[scale * f.kinds + kind] += summed * f.spectra[kind, band]
     for i in range(t.count):
         t.right[i] /= sqrt(f.gram[i, i])
-        t.lowest[i], t.highest[i] = -INFINITY if f.any_sign else 0, INFINITY
+        t.lowest[i], t.highest[i] = -INFINITY if any_sign else 0, INFINITY
         for j in range(i + 1):
             cell(&t, i, j)[0] = f.gram[i, j] / sqrt(f.gram[i, i] * f.gram[j, j])
     for _ in range(3 * t.count):
-        i = next_function(f, &t, (SCALE_SIGMAS * island.noise) ** 2)
+        i = next_function(f, &t, (SCALE_SIGMAS * island.noise) ** 2, any_sign)
         if i < 0:
             break
         solve_for(&t, i)
@@ -161,7 +166,7 @@ def pursue(Island island not None, Dictionary f not None, double gain, long most
     The island itself is not changed."""
     cdef int bands = island.bands, x = 0, y = 0, scale, band, row, column
     cdef Planes sharp = island.residual, views, residual
-    cdef bint as_point
+    cdef bint is_correction
     cdef long done = 0, waited = 0, found = 0
     cdef double peak, mark = INFINITY, patience = (8 + island.width * island.height / island.rules.beam_variance / 200) / gain
     cdef double level = max((island.rules.mask_sigmas + band_penalty(island)) * island.noise, island.floor)
@@ -187,9 +192,10 @@ def pursue(Island island not None, Dictionary f not None, double gain, long most
                 mark, waited = peak, 0
             if not level < peak < RUNAWAY * mark or waited > patience:
                 break
-            as_point = f.scales == 1 or (is_beside_point(island, island.rows, island.count, x, y, peak)
-                                         or is_beside_point(island, &rows[0, 0], found, x, y, peak))
-            fit_locally(island, f, &residual, x, y, as_point, &amounts[0, 0])
+            is_correction = not f.any_sign or f.scales > 1  # else it would change nothing
+            is_correction = is_correction and (is_beside_point(island, island.rows, island.count, x, y, peak)
+                                               or is_beside_point(island, &rows[0, 0], found, x, y, peak))
+            fit_locally(island, f, &residual, x, y, is_correction, &amounts[0, 0])
             if found + f.scales > rows.shape[0]:
                 with gil:
                     rows = table = np.concatenate([table, np.zeros_like(table)])
