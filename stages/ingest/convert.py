@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from facetflow.ext.ingest import keep_rows, to_stokes
-from facetflow.stages.core.formats.measurement_set.cells import Cells
 from facetflow.stages.core.formats.measurement_set.centre import Rephasing, extra_path, turn_phases
 from facetflow.stages.core.formats.measurement_set.samples import SampleReader
 from facetflow.stages.core.formats.measurement_set.selection.chosen import Selection
@@ -67,11 +66,11 @@ class _Lane:
         places = np.argsort(index.rows)
         own_uvw, interval = np.empty((count, 3)), np.empty(count)
         own_uvw[places], interval[places] = self._reader.coordinates(index[places])
-        uvw = self._rephasing.uvw(own_uvw, self._fields(index.rows, places))
+        uvw = self._rephasing.uvw(own_uvw, batch.field)
         columns = index.rows, index.antenna1, index.antenna2, index.time, interval, uvw
         parts = [slice(*pair) for pair in itertools.pairwise(batch.edges)]
         if selection.coordinates_only:
-            blocks = [_block(batch.window, [column[part] for column in columns], None, {}, None) for part in parts]
+            blocks = [_block(batch, [column[part] for column in columns], None, {}, None) for part in parts]
             return Converted(blocks, count, self._reader.digest)
 
         frequencies = selection.windows[batch.window].frequencies
@@ -89,16 +88,9 @@ class _Lane:
             planes = {key: _compact(plane[part], kept) for key, plane in zip(PAULI_ORDER[selection.feeds], values)}
             flags = _compact(samples.cross_flags[part], kept) if counts[part, 3].any() else None
             coordinates = [_compact(column[part], kept) for column in columns]
-            blocks.append(_block(batch.window, coordinates, _compact(weight[part], kept), planes, flags))
+            blocks.append(_block(batch, coordinates, _compact(weight[part], kept), planes, flags))
         totals = tuple(int(column.sum(dtype=np.int64)) for column in counts.T[:4])
         return Converted(blocks, count, self._reader.digest, int(np.diff(spans).sum()), totals, limited, seen, screened)
-
-    def _fields(self, rows: np.ndarray, places: np.ndarray) -> np.ndarray | None:
-        if not self._rephasing.differs_by_field:
-            return None
-        fields = np.empty(len(rows), int)
-        fields[places] = Cells(self._selection.ms, rows[places]).get("FIELD_ID")
-        return fields
 
     def _read_samples(
         self, batch: Batch, places: np.ndarray, spans: np.ndarray, uvw: np.ndarray
@@ -127,10 +119,10 @@ class _Lane:
 
 
 def _block(
-    window: int, columns: list[np.ndarray], weight: np.ndarray | None, values: dict[str, Any], flags: np.ndarray | None
+    batch: Batch, columns: list[np.ndarray], weight: np.ndarray | None, values: dict[str, Any], flags: np.ndarray | None
 ) -> Block:
     rows, antenna1, antenna2, time, interval, uvw = columns
-    return Block(window, rows, antenna1, antenna2, time, interval, uvw, weight, values, flags)
+    return Block(batch.window, rows, antenna1, antenna2, time, interval, uvw, weight, values, flags, field=batch.field)
 
 
 def _compact(array: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from facetflow.stages.core.formats.measurement_set.cells import Cells
 from facetflow.stages.core.formats.measurement_set.selection.chosen import Selection
 from facetflow.stages.core.formats.measurement_set.selection.rows import Census, RowIndex
 from facetflow.stages.core.products.visibilities import BLOCK_SAMPLES
@@ -25,6 +26,7 @@ class Batch:
     window: int
     index: RowIndex  # sorted by baseline and time
     edges: list[int]  # of the blocks, from 0 to len(index)
+    field: int = -1  # as in Block
 
 
 def plan_batches(selection: Selection, blocks_per_batch: int) -> Iterator[Batch]:
@@ -35,13 +37,24 @@ def plan_batches(selection: Selection, blocks_per_batch: int) -> Iterator[Batch]
             block_rows = min(BLOCK_ROWS, max(1, BLOCK_SAMPLES // len(window.channels)))
             stretches += [(first, last, number, block_rows) for first, last in cut_in_time(census, block_rows)]
     for first, last, number, block_rows in sorted(stretches):
-        index = selection.scan.between(selection.windows[number].description_id, first, last)
-        order = np.lexsort((index.time, index.antenna2, index.antenna1))
-        changes = (np.diff(index.antenna1[order]) != 0) | (np.diff(index.antenna2[order]) != 0)
-        edges = cut_between_baselines(np.flatnonzero(changes) + 1, len(index), block_rows)
-        for start in range(0, len(edges) - 1, blocks_per_batch):
-            own = edges[start : start + blocks_per_batch + 1]
-            yield Batch(number, index[order[own[0] : own[-1]]], [edge - own[0] for edge in own])
+        stretch = selection.scan.between(selection.windows[number].description_id, first, last)
+        for field, index in _by_field(selection, stretch):
+            order = np.lexsort((index.time, index.antenna2, index.antenna1))
+            changes = (np.diff(index.antenna1[order]) != 0) | (np.diff(index.antenna2[order]) != 0)
+            edges = cut_between_baselines(np.flatnonzero(changes) + 1, len(index), block_rows)
+            for start in range(0, len(edges) - 1, blocks_per_batch):
+                own = edges[start : start + blocks_per_batch + 1]
+                yield Batch(number, index[order[own[0] : own[-1]]], [edge - own[0] for edge in own], field)
+
+
+def _by_field(selection: Selection, index: RowIndex) -> Iterator[tuple[int, RowIndex]]:
+    """Each pointing of a mosaic has its own beam and phase centre, and so its own blocks."""
+    if len(set(selection.uvw_directions.values())) == 1:
+        yield -1, index
+        return
+    index = index[np.argsort(index.rows)]
+    fields = Cells(selection.ms, index.rows).get("FIELD_ID")
+    yield from ((field, index[fields == field]) for field in np.unique(fields).tolist())
 
 
 def cut_in_time(census: Census, block_rows: int) -> Iterator[tuple[float, float]]:

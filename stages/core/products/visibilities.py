@@ -44,10 +44,17 @@ class Observation:
     correlations: tuple[str, ...] = ()  # those used, such as (XX, YY); a single one stands for Stokes I
     empty_because: str = ""  # why the set has no usable sample, if so; it then has no blocks, and maybe no windows
     other_fields: np.ndarray | None = None  # those taken together with `field`, if any
+    other_centres: np.ndarray | None = None  # (other field, 2) their phase centres, likewise
 
     @property
     def fields(self) -> list[int]:
         return [self.field, *([] if self.other_fields is None else self.other_fields.tolist())]
+
+    def phase_centre_of(self, field: int) -> np.ndarray:
+        """`field` is as in `Block`."""
+        if self.other_centres is None or field not in self.fields[1:]:
+            return self.phase_centre
+        return self.other_centres[self.fields.index(field) - 1]
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,7 @@ class Block:
     weight: Bulk | None  # (row, chan) float32, inverse variance of Stokes I; 0 where flagged
     values: dict[str, Bulk]  # by Stokes letter: (row, chan) complex64
     cross_flags: Bulk | None = None  # (row, chan) bool, where only the cross hands are bad; None if nowhere
+    field: int = -1  # the FIELD_ID of every row, if the fields taken differ in their phase centres; else -1
 
 
 @dataclass(frozen=True)

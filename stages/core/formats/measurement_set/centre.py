@@ -28,18 +28,11 @@ class Rephasing:
     def __init__(self, own: Mapping[int, Direction], centre: Direction) -> None:
         """`own` are the directions that UVW refers to, by FIELD_ID."""
         self._rotations = {field: uvw_rotation(direction, centre) for field, direction in own.items()}
-        self.differs_by_field = len(set(own.values())) > 1
 
-    def uvw(self, own_uvw: np.ndarray, fields: np.ndarray | None) -> np.ndarray:
-        """(row, 3) at the image's centre. `fields`, the FIELD_ID of each row, is needed if `differs_by_field`."""
-        if fields is None:
-            rotation = next(iter(self._rotations.values()))
-            return own_uvw if rotation is None else own_uvw @ rotation
-        uvw = own_uvw.copy()
-        for field, rotation in self._rotations.items():
-            if rotation is not None:
-                uvw[fields == field] = own_uvw[fields == field] @ rotation
-        return uvw
+    def uvw(self, own_uvw: np.ndarray, field: int) -> np.ndarray:
+        """(row, 3) at the image's centre, for rows of one FIELD_ID; -1 if all fields have the same direction."""
+        rotation = self._rotations[field] if field >= 0 else next(iter(self._rotations.values()))
+        return own_uvw if rotation is None else own_uvw @ rotation
 
 
 def extra_path(own_uvw: np.ndarray, uvw: np.ndarray, shift: np.ndarray) -> np.ndarray:

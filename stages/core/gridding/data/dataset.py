@@ -92,7 +92,7 @@ class Dataset:
             jones=self.jones[key[0]].factors,
             feeds=observation.feeds,
             measured=observation.stokes,
-            phase_centre=observation.centre.lmn(observation.phase_centre) - [0, 0, 1],
+            phase_centre=observation.centre.lmn(observation.phase_centre_of(block.field)) - [0, 0, 1],
         )
         chunk = replace(chunk, values={seen: block.values[seen][...] for seen in chunk.coupled(stokes)})
         return chunk if self.sparsify == 1 else chunk.rows(self.kept_rows(key))

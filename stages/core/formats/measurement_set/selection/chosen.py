@@ -169,6 +169,7 @@ class Selection:
                 raise InputError(message)
             self.warnings.append(message)
             antennas, times = np.zeros(0, int), np.array([ms.main.getcell("TIME", 0)])
+        others = [in_frame(ms.phase_centre(field), centre.frame) for field in self.fields[1:]]
         measured = PAULI_ORDER[self.feeds][: len(self.hands)]
         return Observation(
             path=str(ms.path.absolute()),
@@ -189,6 +190,7 @@ class Selection:
             correlations=tuple(sorted(self.hands, reverse=self.feeds == "circular")),
             empty_because=empty_because,
             other_fields=np.array(self.fields[1:]) if self.fields[1:] else None,
+            other_centres=np.array([[other.ra, other.dec] for other in others]) if others else None,
         )
 
 
