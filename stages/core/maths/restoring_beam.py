@@ -39,6 +39,11 @@ class RestoringBeam:
         """Steradians."""
         return math.pi * self.major * self.minor / _FOUR_LN_2
 
+    @property
+    def circular(self) -> "RestoringBeam":
+        """The smallest round beam that holds this one."""
+        return RestoringBeam(self.major, self.major, 0.0)
+
     def __str__(self) -> str:
         unit, size = angle_unit(self.major)
         return f"{self.major / size:.4g} x {self.minor / size:.4g} {unit} at {math.degrees(self.angle):.1f} deg"

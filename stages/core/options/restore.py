@@ -19,6 +19,7 @@ class RestoreOptions:
     beam: tuple[float, float, float] | None = option(
         kinds.optional(_BEAM), "auto", "Restoring beam: two FWHMs and an angle from north through east. auto: fitted."
     )
+    circular_beam: bool = option(kinds.boolean(), False, "Make the restoring beam round, as wide as its major axis.")
     bands: bool = option(kinds.boolean(), False, "Also write each band's images, in images/bands/<k>/.")
     min_response: float = option(
         kinds.number(0, 1),

@@ -39,6 +39,7 @@ def deliver_view(
     psf = central_psf(imaging.psfs, facets, norm.peaks)
     fitted = psf.fit()
     restoring = RestoringBeam.from_axes(*options.beam) if options.beam else fitted
+    restoring = restoring.circular if options.circular_beam else restoring
     if view.band is None:
         warn_of_poor_fit(fitted, psf)
         if deconvolution:

@@ -89,7 +89,7 @@ def warn_of_poor_fit(beam: RestoringBeam, psf: CentralPsf) -> None:
 def warn_of_unlike_areas(chosen: RestoringBeam, fitted: RestoringBeam) -> None:
     if not 1 / _AREA_TOLERANCE < (ratio := chosen.area / fitted.area) < _AREA_TOLERANCE:
         log.warn(
-            f"restore.beam ({chosen}) has {ratio:.3g} times the area of the PSF's main lobe ({fitted}). The residual "
-            f"is added as it is, so emission left in it sums to {1 / ratio:.3g} times its flux in the restored image. "
-            "Deconvolve deeply, or change the weighting to bring the PSF near that beam."
+            f"The restoring beam ({chosen}) has {ratio:.3g} times the area of the PSF's main lobe ({fitted}). The "
+            f"residual is added as it is, so emission left in it sums to {1 / ratio:.3g} times its flux in the "
+            "restored image. Deconvolve deeply, or change the weighting to bring the PSF near that beam."
         )

@@ -104,6 +104,17 @@ def test_each_band_has_its_own_number_frequency_and_beam(tmp_path):
         np.testing.assert_allclose(plane(run, f"bands/{number}/restored.int"), expected, rtol=1e-5, atol=1e-7)
 
 
+def test_a_circular_beam_is_as_wide_as_the_fitted_major_axis(tmp_path):
+    run = write_run(tmp_path, model=MODEL)
+
+    assert run.restore("--restore-circular-beam", "true") == 0
+
+    header = fits.getheader(run.image("restored.int"))
+    assert (header["BMAJ"] * 360, header["BMIN"] * 360, header["BPA"]) == pytest.approx((5, 5, 0), rel=0.01)
+    expected = smoothed(FLUX, header) + wide(run.residual) / GAIN
+    np.testing.assert_allclose(plane(run, "restored.int"), expected, rtol=1e-5, atol=1e-7)
+
+
 def test_a_dirty_run_removes_an_earlier_runs_files_but_not_the_users(tmp_path):
     run = write_run(tmp_path, model=MODEL)
     assert run.restore("--restore-bands", "true") == 0
