@@ -19,7 +19,9 @@ cdef Planes planes_of(float[:, :, :] array) except *:
     cdef Planes image
     image.count, image.height, image.width = array.shape[0], array.shape[1], array.shape[2]
     image.row, image.plane = array.strides[1] // 4, array.strides[0] // 4
-    if min(image.count, image.height, image.width) < 1 or array.strides[2] != 4 or image.row < image.width + SPARE:
+    # Of an array with one row in all, NumPy gives a stride that does not show the spare columns.
+    lacks_spare = image.row < image.width + SPARE and image.count * image.height > 1
+    if min(image.count, image.height, image.width) < 1 or array.strides[2] != 4 or lacks_spare:
         raise ValueError("images must come from planes(), and not be empty")
     image.data = &array[0, 0, 0]
     return image
