@@ -15,10 +15,11 @@ def run(
     weighting: WeightingOptions,
     limits: Limits,
 ) -> None:
-    """Give every sample its imaging weight, from one density for the whole run, and every channel its band."""
+    """Give every sample its imaging weight, from the density of the whole run, and every channel its band."""
     from facetflow.stages.weigh.stream import weigh
 
     weigh(visibilities, output, image, weighting, limits)
 
 
-main = Stage("weigh", run, settings=("image.size", "image.cell", "image.bands", "image.stokes", "weighting"))
+_BANDS = "image.bands", "image.band_division", "image.band_edges"
+main = Stage("weigh", run, settings=("image.size", "image.cell", *_BANDS, "image.stokes", "weighting"))

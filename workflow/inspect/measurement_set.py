@@ -8,6 +8,7 @@ import numpy as np
 
 from facetflow.stages.core.formats.measurement_set import MeasurementSet, describe
 from facetflow.stages.core.formats.measurement_set.selection.fields import fullest_target
+from facetflow.stages.core.formats.measurement_set.table import listed
 from facetflow.stages.core.formats.solutions.spans import frequency_span, some_of, time_span
 from facetflow.stages.core.options.data import DataOptions
 from facetflow.stages.core.parsing.sexagesimal import format_position
@@ -27,6 +28,8 @@ def summarize_ms(path: Path) -> list[str]:
             except InputError as error:
                 position = str(error)
             lines.append(f"  {field}: {ms.field_name(field) or 'no name'}, {position}, {rows} rows")
+            if len(scans := ms.scan_numbers([field])) > 1 or (scans and len(fields) > 1):
+                lines.append(f"     scans: {listed(scans, _MOST_LISTED)}")
         target = fullest_target(ms) if fields else None
     return [*lines, *_selection(path, target)]
 

@@ -63,6 +63,26 @@ def _parse_field(value: Any) -> int | str:
     return int(text) if re.fullmatch(r"\d{1,9}", text, re.ASCII) else text
 
 
+def _parse_window(value: Any) -> int:
+    if (cells := _WINDOW_CELLS.parse(value)) % 2:
+        raise ValueError("it must be even")
+    return cells
+
+
+def _transition(description: str) -> kinds.Kind:
+    pair = kinds.tuple_of(description, _UV_DISTANCE, _UV_DISTANCE)
+
+    def parse(value: Any) -> tuple[UvDistance, UvDistance]:
+        low, high = pair.parse(value)
+        if low.unit != high.unit:
+            raise ValueError("both must be lengths, or both wavelengths")
+        if high.value < low.value:
+            raise ValueError(f"the shorter must come first; write {description}")
+        return low, high
+
+    return kinds.optional(kinds.Kind(description, pair.schema, parse, pair.dump), "none")
+
+
 def _range_of(description: str, kind: kinds.Kind) -> kinds.Kind:
     pair = kinds.tuple_of(description, kind, kind)
 
@@ -103,6 +123,8 @@ _MOMENT = kinds.Kind(
     lambda moment: moment.isoformat() if isinstance(moment, datetime) else f"{moment!r}s",
 )
 _NAMES = _some_of(kinds.text("a name or pattern"))
+_LENGTH = kinds.optional(kinds.quantity("m", "length", zero=True), "none")
+_WINDOW_CELLS = kinds.integer(2, 64)
 
 
 @dataclass(frozen=True)
@@ -126,6 +148,9 @@ class DataOptions:
     uv_max: UvDistance | None = option(
         kinds.optional(_UV_DISTANCE, "none"), "none", "Greatest distance from the uv origin, such as 25km or 12klambda."
     )
+    baseline_min: float | None = option(_LENGTH, "none", "Least length of a baseline, w included, such as 100m.")
+    baseline_max: float | None = option(_LENGTH, "none", "Greatest length of a baseline, w included, such as 80km.")
+    w_max: float | None = option(_LENGTH, "none", "Greatest magnitude of w, such as 50km.")
     windows: tuple[tuple[int, int], ...] | None = option(
         kinds.optional(_SPANS, "all"), "all", "Spectral windows, counted from 0, such as [0, 4-7]."
     )
@@ -141,6 +166,17 @@ class DataOptions:
         _range_of("[start, end]", _MOMENT),
         "all",
         "UTC dates such as 2019-03-01T21:30:00, or times after each set's first integration, such as [10min, 2h].",
+    )
+    scans: tuple[tuple[int, int], ...] | None = option(
+        kinds.optional(_SPANS, "all"), "all", "Scans, by their SCAN_NUMBER, such as [3, 5-9]."
+    )
+    integrations: tuple[tuple[int, int], ...] | None = option(
+        kinds.optional(_SPANS, "all"),
+        "all",
+        "Integrations of each set in order of time, counted from 0, such as 10-19.",
+    )
+    alternate: str | None = option(
+        kinds.optional(kinds.choice("even", "odd"), "all"), "all", "Keep only every other integration."
     )
     antennas: tuple[str, ...] | None = option(
         kinds.optional(_NAMES, "all"), "all", "Keep only baselines between these antennas: names, or patterns like CS*."
@@ -166,3 +202,25 @@ class WeightingOptions:
     taper: float | None = option(
         kinds.optional(kinds.angle(), "none"), "none", "Gaussian uv taper, as its FWHM on the sky, such as 20arcsec."
     )
+    tukey_inner: tuple[UvDistance, UvDistance] | None = option(
+        _transition("[zero below, full above]"),
+        "none",
+        "uv distances between which the weights rise from zero, such as [80lambda, 280lambda].",
+    )
+    tukey_outer: tuple[UvDistance, UvDistance] | None = option(
+        _transition("[full below, zero above]"),
+        "none",
+        "uv distances between which the weights fall to zero, such as [10klambda, 12klambda].",
+    )
+    cap: float | None = option(
+        kinds.optional(kinds.number(1), "none"),
+        "none",
+        "Most that a uv cell's factor may be, in units of the mean factor of the filled cells round it, such as 3.",
+    )
+    cap_window: int = option(
+        kinds.Kind(f"even {_WINDOW_CELLS.description}", _WINDOW_CELLS.schema, _parse_window),
+        16,
+        "Cells on a side of the square over which that mean is taken.",
+    )
+    per_band: bool = option(kinds.boolean(), False, "Weigh each band by its own density, as for spectral lines.")
+    super_uniform: float = option(kinds.number(1, 1e5), 1, "Makes the cells of the density so many times wider.")

@@ -17,14 +17,17 @@ from facetflow.stages.simulate.arrays import spiral_array, track
 from facetflow.stages.simulate.writer import Chunk, Setup, write_ms
 from support.frames import by_casacore
 from support.ingested import dirty_from_files, ingest, refusal
-from support.measurement_sets import CENTRE, C, get_column, make_ms, point_sources
+from support.measurement_sets import CENTRE, C, get_column, make_ms, point_sources, put_column
 
 WINDOWS = np.array([np.linspace(160e6, 140e6, 9), np.linspace(200e6, 240e6, 9)])
 
 
 @pytest.fixture(scope="module")
 def ms(tmp_path_factory):
-    return make_ms(tmp_path_factory.mktemp("set") / "a.ms", windows=WINDOWS)
+    path = make_ms(tmp_path_factory.mktemp("set") / "a.ms", windows=WINDOWS)
+    time = get_column(path, "TIME")
+    put_column(path, "SCAN_NUMBER", (3 + 2 * ((time - time.min() + 1) // 180)).astype(np.int32))
+    return path
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +36,8 @@ def sample(ms):
     rows = {name: get_column(ms, name)[:, None] for name in ("TIME", "ANTENNA1", "ANTENNA2", "DATA_DESC_ID")}
     metres, frequency = np.hypot(*get_column(ms, "UVW").T[:2])[:, None], WINDOWS[rows["DATA_DESC_ID"][:, 0]]
     elapsed = rows["TIME"] - rows["TIME"].min()
+    uvw = get_column(ms, "UVW")
+    rows |= {"length": np.sqrt((uvw**2).sum(1))[:, None], "w": abs(uvw[:, 2:]), "step": np.rint(elapsed / 60)}
     return rows | {"m": metres, "nu": frequency, "lambda": metres * frequency / C, "s": elapsed, "chan": np.arange(9)}
 
 
@@ -53,6 +58,11 @@ def kept(found, rows):
         (["channels=3~8", "windows=1"], lambda s: (s["chan"] >= 3) & (s["DATA_DESC_ID"] == 1)),
         (["frequency-range=[150MHz, 0.21GHz]"], lambda s: (s["nu"] >= 150e6) & (s["nu"] <= 210e6)),
         (["time-range=[2min, 300s]"], lambda s: (s["s"] >= 120) & (s["s"] <= 300)),
+        (["scans=[3, 6-9]"], lambda s: s["step"] // 3 != 1),
+        (["integrations=2-8", "alternate=odd"], lambda s: np.isin(s["step"], [3, 5, 7])),
+        (["alternate=even"], lambda s: s["step"] % 2 == 0),
+        (["baseline-min=300m", "baseline-max=1.5km"], lambda s: (s["length"] >= 300) & (s["length"] <= 1500)),
+        (["w-max=30m"], lambda s: s["w"] <= 30),
         (["antennas=st00[0-4]", "exclude-antennas=ST000,ST001"], lambda s: (s["ANTENNA1"] > 1) & (s["ANTENNA2"] < 5)),
     ],
 )
@@ -61,6 +71,21 @@ def test_selections_keep_exactly_what_they_say(ms, sample, tmp_path, flags, want
     expected = np.broadcast_to(wanted(sample), sample["nu"].shape)
     assert 0.05 < expected.mean() < 0.95
     assert (kept(found, len(expected)) == expected).all()
+
+
+def test_a_baseline_is_longer_than_its_uv_distance(ms, sample, tmp_path):
+    row = (sample["length"] - sample["m"]).argmax()
+    limit = (sample["length"][row, 0] + sample["m"][row, 0]) / 2
+    for key, is_kept in ("baseline-min", True), ("uv-min", False):
+        assert kept(ingest(ms, tmp_path / "v.h5", f"--data-{key}={limit}m"), len(sample["m"]))[row].all() == is_kept
+
+
+def test_scans_and_integrations_that_are_not_there(ms, tmp_path, capsys):
+    common = "--ms", ms, "--output", tmp_path / "v.h5"
+    assert "has scans 3, 5, 7, 9" in refusal(capsys, main, *common, "--data-scans=4")
+    assert "has integrations 0 to 11" in refusal(capsys, main, *common, "--data-integrations=12-20")
+    ingest(ms, tmp_path / "v.h5", "--data-scans=3,4")
+    assert [warning.split(" in ")[0] for warning in log.record.warnings] == ["data.scans: 4 matches nothing"]
 
 
 def test_dates_select_times(ms, sample, tmp_path):

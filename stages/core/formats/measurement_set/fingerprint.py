@@ -76,6 +76,7 @@ class Fingerprint:
         used = [*ROW_COLUMNS, selection.passed_over]
         if not selection.coordinates_only:
             used += [selection.column, "FLAG", "FLAG_ROW", "WEIGHT_SPECTRUM", "WEIGHT", selection.weight_column or ""]
+            used += ["SCAN_NUMBER"] * (selection.data.scans is not None)
         columns = [name for name in self._ms.columns if name in used]
         note = self._request | {
             "field": selection.field,

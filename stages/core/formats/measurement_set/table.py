@@ -226,6 +226,25 @@ class MeasurementSet:
         return dict(sorted(counts.items()))
 
     @cached_property
+    def integration_times(self) -> np.ndarray:
+        """The distinct times of all rows, ascending."""
+        times = np.unique(np.concatenate([np.zeros(0), *map(np.unique, self.chunks("TIME"))]))
+        return times[np.isfinite(times)]
+
+    def scan_numbers(self, fields: Sequence[int]) -> list[int]:
+        """Those that have rows in these fields, ascending. Empty if the set does not number its scans."""
+        return sorted({scan for field, scan in self._field_scans if field in fields})
+
+    @cached_property
+    def _field_scans(self) -> set[tuple[int, int]]:
+        pairs: set[tuple[int, int]] = set()
+        if "SCAN_NUMBER" in self.columns:
+            for fields, scans in zip(self.chunks("FIELD_ID"), self.chunks("SCAN_NUMBER")):
+                changes = np.append(True, (np.diff(fields) != 0) | (np.diff(scans) != 0))
+                pairs.update(zip(fields[changes].tolist(), scans[changes].tolist()))
+        return pairs
+
+    @cached_property
     def phase_shift(self) -> np.ndarray:
         """(dl, dm). `chgcentre -shiftback` multiplies the data by exp(-2 pi i (u dl + v dm) nu/c), and leaves UVW."""
         keywords = self.subtable("FIELD").getkeywords()

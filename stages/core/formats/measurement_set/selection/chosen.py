@@ -56,11 +56,11 @@ class Selection:
             if unmatched and not one_of_several:
                 raise InputError("\n".join(unmatched))
             self.warnings += unmatched
-            rules += filters.imaging_filters(ms, data, window_of, antennas)
+            rules += filters.imaging_filters(ms, self.fields, data, window_of, antennas)
         self.scan = RowScan(ms, rules, most_rows, cache_bytes)
         # Wholly flagged windows are listed too, so that the bands do not depend on how flags are stored.
         self.windows = [window for number in self.scan.descriptions if (window := window_of(number))]
-        self.warnings += filters.unmatched_spans(ms, self.scan.descriptions, self.data)
+        self.warnings += filters.unmatched_spans(ms, self.fields, self.scan.descriptions, self.data)
         self.feeds, self.hands = self._choose_hands()
         self.weight_column = None if coordinates_only else self._choose_weights(data.weight_column)
         self.passed_over = self._pass_over_empty_column() if data.column is None else ""

@@ -11,6 +11,7 @@ from facetflow.stages.core.formats.measurement_set.table import MeasurementSet, 
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT
 from facetflow.stages.core.options.data import DataOptions, UvDistance
 from facetflow.stages.core.products.visibilities import Window
+from facetflow.stages.core.runtime.errors import InputError
 
 NO_COORDINATES, ROW_FLAGS = "no coordinates", "row flags"  # the filters whose losses are counted
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
@@ -31,16 +32,23 @@ def select_channels(ms: MeasurementSet, description: int, data: DataOptions) -> 
     )
 
 
-def unmatched_spans(ms: MeasurementSet, descriptions: Sequence[int], data: DataOptions) -> list[str]:
-    """A message for each entry of data.windows or data.channels that selects nothing."""
+def unmatched_spans(
+    ms: MeasurementSet, fields: Sequence[int], descriptions: Sequence[int], data: DataOptions
+) -> list[str]:
+    """A message for each entry of data.windows, channels, scans or integrations that selects nothing."""
     windows = np.array([ms.spectral_window(description) for description in descriptions])
     chosen = np.compress(_within(windows, data.windows), descriptions).tolist()
     channels = np.arange(max((ms.layout(description).shape[0] for description in chosen), default=0))
+    offered = {"windows": windows, "channels": channels}
+    if data.scans:
+        offered["scans"] = np.array(ms.scan_numbers(fields))
+    if data.integrations:
+        offered["integrations"] = np.arange(len(ms.integration_times))
     return [
         f"data.{key}: {first}{f'-{last}' * (last > first)} matches nothing in {ms.path}, where they run from "
         f"{present.min()} to {present.max()}."
-        for key, spans, present in (("windows", data.windows, windows), ("channels", data.channels, channels))
-        for first, last in spans or ()
+        for key, present in offered.items()
+        for first, last in getattr(data, key) or ()
         if len(present) and not _within(present, [(first, last)]).any()
     ]
 
@@ -87,7 +95,11 @@ def field_filters(fields: Sequence[int]) -> list[RowFilter]:
 
 
 def imaging_filters(
-    ms: MeasurementSet, data: DataOptions, window_of: Callable[[int], Window | None], chosen_antennas: np.ndarray
+    ms: MeasurementSet,
+    fields: Sequence[int],
+    data: DataOptions,
+    window_of: Callable[[int], Window | None],
+    chosen_antennas: np.ndarray,
 ) -> list[RowFilter]:
     def has_a_channel(columns: Columns, limits: DataOptions) -> np.ndarray:
         kept = np.zeros(len(columns["UVW"]), bool)
@@ -116,6 +128,11 @@ def imaging_filters(
         )
     if data.time_range:
         filters.append(_time_filter(ms, data.time_range))
+    if data.scans is not None:
+        filters.append(_scan_filter(ms, fields, data.scans))
+    if data.integrations is not None or data.alternate:
+        filters.append(_integration_filter(ms, data))
+    filters += _length_filters(data)
     if data.uv_min or data.uv_max:
         complaint = "no sample lies between data.uv_min and data.uv_max. Widen that range."
         filters.append(RowFilter(lambda columns: has_a_channel(columns, data), complaint))
@@ -125,8 +142,7 @@ def imaging_filters(
 
 
 def _time_filter(ms: MeasurementSet, time_range: tuple[datetime | float, datetime | float]) -> RowFilter:
-    extremes = np.array([(np.nanmin(times), np.nanmax(times)) for times in ms.chunks("TIME")])
-    first, last = extremes.min(), extremes.max()
+    first, last = ms.integration_times[[0, -1]] if len(ms.integration_times) else (0, 0)
     start, end = (
         (moment - _MJD_ZERO).total_seconds() if isinstance(moment, datetime) else first + moment
         for moment in time_range
@@ -135,6 +151,42 @@ def _time_filter(ms: MeasurementSet, time_range: tuple[datetime | float, datetim
         lambda columns: (start - _TIME_SLACK <= columns["TIME"]) & (columns["TIME"] <= end + _TIME_SLACK),
         f"no row lies within data.time_range; the set runs from {_date(first)} to {_date(last)} UTC. Widen that range.",
     )
+
+
+def _scan_filter(ms: MeasurementSet, fields: Sequence[int], scans: Sequence[tuple[int, int]]) -> RowFilter:
+    if "SCAN_NUMBER" not in ms.columns:
+        raise InputError(f"data.scans is set, but {ms.path} does not number its scans. Use data.time_range.")
+    return RowFilter(
+        lambda columns: _within(columns["SCAN_NUMBER"], scans),
+        f"no selected row is in data.scans; the field has scans {listed(ms.scan_numbers(fields), 30)}. "
+        "Choose from those.",
+        reads=("SCAN_NUMBER",),
+    )
+
+
+def _integration_filter(ms: MeasurementSet, data: DataOptions) -> RowFilter:
+    numbers = np.arange(len(ms.integration_times))
+    kept = _within(numbers, data.integrations)
+    if data.alternate:
+        kept &= numbers % 2 == (data.alternate == "odd")
+    keys = [f"data.{key}" for key in ("integrations", "alternate") if getattr(data, key) is not None]
+    return RowFilter(
+        lambda columns: kept[np.searchsorted(ms.integration_times, columns["TIME"])],
+        f"no selected row is within {' and '.join(keys)}; the set has integrations 0 to {len(numbers) - 1}. "
+        "Widen that selection.",
+    )
+
+
+def _length_filters(data: DataOptions) -> list[RowFilter]:
+    filters = []
+    if data.baseline_min is not None or data.baseline_max is not None:
+        span = data.baseline_min or 0, np.inf if data.baseline_max is None else data.baseline_max
+        complaint = "no selected baseline lies between data.baseline_min and data.baseline_max. Widen that range."
+        filters.append(RowFilter(lambda columns: _within(np.linalg.norm(columns["UVW"], axis=1), [span]), complaint))
+    if (largest := data.w_max) is not None:
+        complaint = "no selected row has a w within data.w_max. Raise it."
+        filters.append(RowFilter(lambda columns: np.abs(columns["UVW"][:, 2]) <= largest, complaint))
+    return filters
 
 
 def _date(seconds: float) -> str:

@@ -18,6 +18,7 @@ class RowFilter:
     keeps: Callable[[Columns], np.ndarray]
     complaint: str  # said if no row is left after it
     name: str = ""  # if given, the rows that it drops are counted in RowScan.dropped
+    reads: tuple[str, ...] = ()  # columns beyond those that every filter is given
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,8 @@ class RowScan:
     def _read(self, start: int, counting: bool = False) -> tuple[RowIndex, np.ndarray]:
         ms = self._ms
         count = min(CHUNK_ROWS, ms.rows - start)
-        names = ("DATA_DESC_ID", "ANTENNA1", "ANTENNA2", "TIME", "FIELD_ID", "UVW", "FLAG_ROW")
+        names: tuple[str, ...] = ("DATA_DESC_ID", "ANTENNA1", "ANTENNA2", "TIME", "FIELD_ID", "UVW", "FLAG_ROW")
+        names += tuple(name for rule in self._filters for name in rule.reads)
         columns = {name: ms.main.getcol(name, start, count) for name in names if name in ms.columns}
         columns.setdefault("FLAG_ROW", np.zeros(count, bool))
         antennas = np.concatenate([columns["ANTENNA1"], columns["ANTENNA2"]])
