@@ -19,6 +19,8 @@ _MOST_ANTENNAS = 200  # whose baselines are averaged over
 def sampling_warnings(options: Options, sets: Sequence[Description]) -> list[str]:
     warnings = []
     longest = max(one.longest_uv for one in sets)
+    if (outer := options.weighting.tukey_outer) and outer[1].unit == "lambda":
+        longest = min(longest, outer[1].value)
     if longest * options.image.cell * _FEWEST_PIXELS > 1:
         warnings.append(
             f"image.cell: {angle(options.image.cell)} is too coarse for the longest baseline, whose fringes are "
@@ -38,6 +40,8 @@ def idle_settings(options: Options) -> list[str]:
     weighting = options.weighting
     if weighting.scheme != "briggs" and weighting.robust != WeightingOptions().robust:
         return [f"weighting.robust is ignored, as weighting.scheme is {weighting.scheme} and not briggs."]
+    if weighting.scheme == "natural" and weighting.super_uniform != 1:
+        return ["weighting.super_uniform is ignored, as weighting.scheme is natural."]
     return []
 
 

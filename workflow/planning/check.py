@@ -12,7 +12,7 @@ from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.jones import BeamOptions
 from facetflow.stages.core.parsing.identify import mistaken
-from facetflow.stages.core.products.bands import divide_into_bands
+from facetflow.stages.core.products.bands import bands_of
 from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
@@ -211,7 +211,7 @@ def _overwritten(options: Options, inputs: list[Path]) -> list[str]:
 
 
 def _findings(sets: list[Path], used: list[Description], options: Options, facets: int) -> Findings:
-    bands = divide_into_bands([window for one in used for window in one.observation.windows], options.image.bands)
+    bands = bands_of([window for one in used for window in one.observation.windows], options.image)
     return Findings(
         sets=list(map(str, sets)),
         rows=sum(one.rows for one in used),
