@@ -57,6 +57,7 @@ class Model(Product):
     flux: np.ndarray  # (pixel, stokes, freq) float64, Jy
     true_sky: bool  # False inside a run, where fluxes are fitted to the beam at each facet's centre
     sources: Sources | None = None  # none if the pixels themselves are the model
+    band_edges: np.ndarray | None = None  # (freq - 1,) Hz; if given, each flux is predicted flat between these
 
     @classmethod
     def empty(cls, grid: ImageGrid, stokes: str, frequencies: np.ndarray) -> "Model":

@@ -38,6 +38,8 @@ class Components:
         l, m = grid.lm(sources.x, sources.y)
         spectra = partial(evaluate_spectra, model.frequencies, sources.flux)
         points = cls(grid.centre.radec(np.stack([l, m], -1)), grid.centre.frame, model.stokes, spectra, grid=grid)
+        if (edges := model.band_edges) is not None:
+            points = replace(points, spectra=lambda at: sources.flux[..., np.searchsorted(edges, at)], smooth=False)
         if not sources.shapes[:, :2].any():
             return points
         shapes = sources.shapes * [grid.cell, grid.cell, 1]
