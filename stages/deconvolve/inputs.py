@@ -71,7 +71,8 @@ def _user_mask(options: DeconvolveOptions, cube: Cube) -> UserMask | None:
         from facetflow.stages.deconvolve.user_mask import read_user_mask
 
         mask = read_user_mask(options.mask_files, cube.grid, may_be_empty=options.masks_automatically)
-        return UserMask(mask, is_strict=not options.masks_automatically)
+        limits = options.mask_as_limit
+        return UserMask(mask, is_strict=limits or not options.masks_automatically, invites=not limits)
     # With no mask and no threshold of the user's, a peak must still stand out from the noise of the whole image.
     return UserMask(None, is_strict=False) if options.mask == "none" and options.threshold else None
 

@@ -96,6 +96,9 @@ class DeconvolveOptions:
         "regions. A list, such as [auto, galaxy.reg]: wherever any of them allows.",
     )
     mask_threshold: float = option(kinds.number(1, 1000), 5, "Local sigmas at which a peak enters the automatic mask.")
+    mask_as_limit: bool = option(
+        kinds.boolean(), False, "The mask's files only limit the automatic mask: a peak must pass mask_threshold too."
+    )
     initial_model: str | None = option(
         kinds.optional(kinds.text("a path"), "none"),
         "none",

@@ -51,7 +51,7 @@ def find_seeds(
     threads: int,
 ) -> Seeds:
     parts: list[Seeds] = []
-    lowest = (levels.mask_sigmas if user else levels.seed_sigmas) + stats.band_penalty
+    lowest = (levels.mask_sigmas if user and user.invites else levels.seed_sigmas) + stats.band_penalty
     for scale, (image, root, factor) in enumerate(
         zip(stats.images[: scales.in_islands], np.sqrt(scales.responses), stats.noise_factors)
     ):
@@ -61,7 +61,9 @@ def find_seeds(
         brightness = image.at(x, y).astype(float)
         strength, kept = np.abs(brightness) / root, psfs.usable[psfs.facets.at(x, y)]
         invited = np.zeros(len(x), bool) if user is None else _inside(user.mask, x, y)
-        sigmas = np.where(invited, levels.mask_sigmas, levels.seed_sigmas) + stats.band_penalty
+        sigmas = (
+            np.where(invited & bool(user and user.invites), levels.mask_sigmas, levels.seed_sigmas) + stats.band_penalty
+        )
         level = np.maximum(sigmas * factor * stats.noise_at(x, y), levels.least_jy / root)
         kept &= (strength > level) & (invited | (user is None or not user.is_strict))
         if scale:

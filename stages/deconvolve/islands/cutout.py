@@ -22,6 +22,7 @@ _ONE_VIEW = np.ones((1, 1))
 class UserMask:
     mask: Mask | None  # None: every pixel
     is_strict: bool  # if not, it only adds to the automatic mask
+    invites: bool = True  # if not, a peak in it must stand out as far as one in no mask
 
 
 @dataclass
@@ -79,7 +80,7 @@ class Cutter:
         states[y0 - box.y0 : y0 - box.y0 + len(own), x0 - box.x0 : x0 - box.x0 + own.shape[1]] = own
         if self._user:
             inside = np.ones(box.shape, bool) if self._user.mask is None else self._user.mask.pixels(box)
-            states[inside & (states == _OWN)] = _INVITED
+            states[inside & (states == _OWN) & self._user.invites] = _INVITED
             if self._user.is_strict:
                 states[~inside] = _FORBIDDEN
         return states

@@ -81,3 +81,18 @@ def test_of_two_thresholds_the_higher_holds(tmp_path, threshold, found):
     _, model = Telescope(tmp_path, sources, noise=1e-3).clean(threshold=threshold)
 
     assert sum(measure(model, source).any() for source in sources) == found
+
+
+@pytest.mark.parametrize("as_limit", [True, False])
+def test_a_file_can_limit_the_automatic_mask(tmp_path, as_limit):
+    inside, outside = Source(20, 40, power_law(0.1, 0)), Source(85, 40, power_law(0.02, 0))
+    telescope = Telescope(tmp_path, [inside, outside], noise=1e-3)
+    pixels = np.zeros(telescope.grid.shape, bool)
+    pixels[:, :70] = True
+    path = write_mask(tmp_path / "m.fits", pixels, wcs_of(telescope.grid))
+
+    _, model = telescope.clean(mask=path, mask_as_limit=as_limit, threshold="1sigma")
+
+    assert measure(model, inside).mean() == pytest.approx(0.1, rel=0.1)
+    assert pixels[model.y, model.x].all()
+    assert (np.hypot(model.x - inside.x, model.y - inside.y) > 15).any() != as_limit
