@@ -3,11 +3,12 @@
 import inspect
 import json
 import os
+import shlex
 import shutil
 import sys
 import sysconfig
 from contextlib import suppress
-from importlib import import_module, metadata
+from importlib import import_module
 from pathlib import Path
 
 from facetflow.stages.core.stage import Limits, Stage
@@ -24,6 +25,7 @@ IMAGING_STAGES = (
     "degrid-predict",
     "restore",
 )
+client_words: list[str] = []  # put before each job's command by a run that forks its stages; see running/forking
 
 
 def stage(name: str) -> Stage:
@@ -45,6 +47,8 @@ def put_executables_on_path() -> None:
 
 def name_source_for_conda() -> None:
     """workflow/envs/stages.yaml installs facetflow from where this installation came from."""
+    from importlib import metadata
+
     with suppress(metadata.PackageNotFoundError, ValueError, KeyError):
         origin = json.loads(metadata.distribution("facetflow").read_text("direct_url.json") or "")
         if repository := origin.get("vcs_info"):
@@ -55,4 +59,5 @@ def name_source_for_conda() -> None:
 def launcher() -> str:
     """Shell words that start a job so that it ends when Snakemake is killed, and cannot disturb the next run."""
     setpriv = shutil.which("setpriv")
-    return "exec setpriv --pdeathsig TERM" if setpriv and b"pdeathsig" in Path(setpriv).read_bytes() else "exec"
+    tied = ["setpriv", "--pdeathsig", "TERM"] if setpriv and b"pdeathsig" in Path(setpriv).read_bytes() else []
+    return shlex.join(["exec", *tied, *client_words]).replace("{", "{{").replace("}", "}}")

@@ -16,7 +16,7 @@ import time
 import typing
 from collections.abc import Callable, Sequence
 from dataclasses import Field, asdict, dataclass
-from functools import reduce
+from functools import cache, reduce
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -28,7 +28,7 @@ from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError, InternalError
 from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.runtime.lineage import Lineage
-from facetflow.stages.core.runtime.machine import memory_budget, peak_memory, usable_threads
+from facetflow.stages.core.runtime.machine import ONE_THREAD_EACH, memory_budget, peak_memory, usable_threads
 from facetflow.stages.core.version import VERSION
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -67,7 +67,7 @@ class Stage:
 
     def declared(self) -> dict[str, Field[Any]]:
         """The options that shape this stage's output, by dotted key."""
-        return {key: entry for key, entry in walk(Options) if {key, key.split(".")[0]} & set(self.settings)}
+        return _declared(self.settings)
 
     def flags(self, options: Options) -> list[str]:
         """The words that pass this stage its share of `options`. Defaults are left out."""
@@ -171,13 +171,24 @@ def exit_status(program: str, action: Callable[[], object]) -> int:
 def _prepare_process() -> None:
     logging.basicConfig(format="%(message)s")
     log.logger.setLevel(logging.INFO)
-    # Stages do their own threading; a library's pool on top of it would overrun the cores that were granted.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "DUCC0_NUM_THREADS"):
-        os.environ[variable] = "1"
+    os.environ.update(ONE_THREAD_EACH)
     # A stage is short, and searching its imports for cycles, as they load and again at exit, is a good part of it.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwinds, which removes partial files
+    signal.signal(signal.SIGTERM, _unwind)
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+        signal.signal(signal.SIGINT, _unwind)
+
+
+def _unwind(*_: object) -> None:
+    """Unwinding removes partial files. A stop may arrive by several ways, and the later must not cut that short."""
+    signal.signal(signal.SIGTERM, lambda *_: None)
+    raise KeyboardInterrupt
+
+
+@cache  # the workflow asks whenever it looks at a job
+def _declared(settings: tuple[str, ...]) -> dict[str, Field[Any]]:
+    return {key: entry for key, entry in walk(Options) if {key, key.split(".")[0]} & set(settings)}
 
 
 def _flag(key: str) -> str:

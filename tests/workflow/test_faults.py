@@ -45,18 +45,21 @@ def have_ended(processes):
     return not any(map(alive, processes))
 
 
-def test_sigkill_at_ten_moments(field, finished, tmp_path):
+def test_sigkill_at_many_moments(field, finished, tmp_path):
     chance = random.Random(1)
     for attempt in range(10):
         with start(tmp_path, "run", field.config) as run:
             children = wait_for_stage(run)
             if attempt:  # let one job end, then strike at once or inside the next
-                seconds = float(next(line for line in run.stdout if jobs_done(line)).split()[-2])
-                time.sleep(chance.choice([0, chance.uniform(0, seconds)]))
+                next(line for line in run.stdout if jobs_done(line))
+                time.sleep(chance.choice([0, chance.uniform(0, 0.1)]))
             children = psutil.Process(run.pid).children(recursive=True) or children
             (os.kill if attempt % 3 == 0 else os.killpg)(run.pid, signal.SIGKILL)
         assert run.returncode == -signal.SIGKILL
         assert have_ended(children)
+        if (tmp_path / "results/work/cycle2/cube.h5").exists():  # too few jobs are left to be sure of striking one
+            break
+    assert attempt >= 3
     facetflow(tmp_path, "run", field.config)
     assert_undisturbed(tmp_path / "results", finished)
 

@@ -5,11 +5,15 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import ExitStack, redirect_stderr
+from io import StringIO
 from pathlib import Path
 
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.entry.pipeline import Pipeline, hand_to_snakefile
+from facetflow.workflow.executables import client_words
 from facetflow.workflow.planning.findings import Prediction
+from facetflow.workflow.running.forking import stage_server
 from facetflow.workflow.running.launch import machine_for, plan_run, start_checks
 from facetflow.workflow.settings.fields import Fields
 
@@ -42,18 +46,25 @@ def run_workflow(fields: Fields, prediction: Prediction | None, cores: int | Non
         arguments.max_jobs_per_timespan = None  # its timer would keep the process alive for another second
     only_asks = any(getattr(arguments, name, None) for name in _QUESTIONS)
     run = plan_run(fields, checks.result(), prediction, machine)
-    hand_to_snakefile(Pipeline(run, claim=not only_asks))
+    hand_to_snakefile(pipeline := Pipeline(run, claim=not only_asks))
     if only_asks:
         return int(not args_to_api(arguments, parser))
-    with Monitor(run, chatter=arguments.verbose or arguments.printshellcmds) as monitor:
+    is_finished = all(ledger.is_current(ledger.files.report_record) for ledger in pipeline.ledgers.values())
+    with ExitStack() as stack:
+        if not (cluster or is_finished or _has_own_software(arguments)):
+            client_words[:] = stack.enter_context(stage_server())
+        monitor = stack.enter_context(Monitor(run, chatter=arguments.verbose or arguments.printshellcmds))
         succeeded = args_to_api(arguments, parser)
     return monitor.conclude(succeeded, targets=sorted(set(arguments.targets) - {"all"}))
 
 
-def _snakemake_arguments(cores: int | None, words: Sequence[str], many_fields: bool) -> tuple[object, Namespace]:
-    from contextlib import redirect_stderr
-    from io import StringIO
+def _has_own_software(arguments: Namespace) -> bool:
+    """Whether jobs run in a conda environment or a container, and so with other executables than ours."""
+    methods = ("software_deployment_method", "use_conda", "use_apptainer", "use_envmodules")
+    return any(getattr(arguments, name, None) for name in methods)
 
+
+def _snakemake_arguments(cores: int | None, words: Sequence[str], many_fields: bool) -> tuple[object, Namespace]:
     from snakemake.cli import parse_args
     from snakemake_interface_common.exceptions import WorkflowError
 

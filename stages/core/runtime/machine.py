@@ -5,6 +5,8 @@ import resource
 from pathlib import Path
 
 DEFAULT_MEMORY_SHARE = 0.7
+# Stages do their own threading; a library's pool on top of it would overrun the cores that were granted.
+ONE_THREAD_EACH = {f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "OMP", "MKL", "DUCC0")}
 
 
 def usable_threads(wanted: int = 0) -> int:
