@@ -25,9 +25,14 @@ def solution_file(entry: SolutionOptions, ms: str | Path, index: int) -> Path:
     given, ms = entry.file[index if len(entry.file) > 1 else 0], Path(ms)
     parts = {"ms": str(ms), "msname": ms.name, "msstem": ms.stem}
     text = re.sub(r"\$\((ms|msname|msstem)\)", lambda match: parts[match[1]], given)
-    if "/" in text or any(suffix in text.lower() for suffix in _SUFFIXES) or Path(text).is_file():
+    if is_path(text):
         return Path(given) if Path(given).is_file() else Path(text).expanduser()
     return (Path(entry.folder).expanduser() / ms.name if entry.folder else ms) / f"killMS.{text}.sols.npz"
+
+
+def is_path(text: str) -> bool:
+    """Or else it is the name of killMS solutions."""
+    return "/" in text or any(suffix in text.lower() for suffix in _SUFFIXES) or Path(text).is_file()
 
 
 def solution_files(entries: Sequence[SolutionOptions], ms: str | Path, index: int) -> list[Path]:
