@@ -38,6 +38,14 @@ def psf_cutouts(facets: Facets, bands: int, smearing: bool, size: int | None) ->
     return cutouts
 
 
+def outlier_cutouts(facets: Facets) -> list[Tile]:
+    """For the facets beyond the image, each wide enough for any two places in its facet."""
+    return [
+        _cutout(facet, facets.grid, (box.x0 + box.x1) // 2, (box.y0 + box.y1) // 2, max(box.shape) - 1)
+        for facet, box in facets.outlier_boxes.items()
+    ]
+
+
 def _cutout(facet: int, grid: ImageGrid, x: int, y: int, half: int) -> Tile:
     l, m = grid.lm(x, y)
     centre, half_width = np.array([l, m, n_minus_one(l, m)]), half * grid.cell

@@ -14,7 +14,7 @@ from itertools import starmap, takewhile
 
 import numpy as np
 
-from facetflow.stages.build_psf.cutouts import central_cutout, psf_cutouts
+from facetflow.stages.build_psf.cutouts import central_cutout, outlier_cutouts, psf_cutouts
 from facetflow.stages.build_psf.signatures import facet_signatures
 from facetflow.stages.core.gridding.data.dataset import WeightedDataset
 from facetflow.stages.core.gridding.engine import Engine
@@ -38,9 +38,12 @@ def make_psfs(data: WeightedDataset, engine: Engine, size: int | None, shard: in
     signatures = facet_signatures(data) if shard == 0 else None
     trials = sample_baselines(data.chunks())
     check_gridding(Imager(loose, workload, [PSF], data.weight_scale), trials, groups, None, grid, 1, "the PSF cut-outs")
+    beyond = dict.fromkeys(grouped(outlier_cutouts(facets)), loose) if shard == 0 else {}
+    silent = replace(loose, progress=lambda _: None)
+    outliers = sorted(starmap(_psf, _imaged(data, workload, beyond, silent)), key=lambda psf: psf.facet)
     if shard > 0 or data.data.sparsify > 1:
         psfs = starmap(_psf, _imaged(data, workload, dict.fromkeys(groups, loose), loose))
-        return Psfs(grid, shard, shards, data.data.sparsify, psfs, None, signatures)
+        return Psfs(grid, shard, shards, data.data.sparsify, psfs, None, signatures, outliers)
 
     inward = [tile.facet for tile in sorted(cutouts, key=lambda tile: float(np.linalg.norm(tile.centre)))]
     owner, *others = dict.fromkeys([int(facets.at(np.array(grid.width // 2), np.array(grid.height // 2))), *inward])
@@ -59,7 +62,7 @@ def make_psfs(data: WeightedDataset, engine: Engine, size: int | None, shard: in
             alone = {Group.of([replace(central, facet=facet)]): exact}
             ((_, central_pixels[...]),) = _imaged(data, workload, alone, exact)
 
-    return Psfs(grid, shard, shards, 1, all_psfs(), central_pixels, signatures)
+    return Psfs(grid, shard, shards, 1, all_psfs(), central_pixels, signatures, outliers)
 
 
 def _imaged(

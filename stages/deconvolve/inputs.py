@@ -16,8 +16,8 @@ from facetflow.stages.core.products.model import Model, Sources
 from facetflow.stages.core.products.verdict import Cycle, Verdict
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.stages.deconvolve.control.cycle import Inputs
 from facetflow.stages.deconvolve.control.models import merged
+from facetflow.stages.deconvolve.control.residual import Inputs
 from facetflow.stages.deconvolve.islands.cutout import UserMask
 from facetflow.stages.deconvolve.psf_set import PsfSet
 from facetflow.stages.deconvolve.spectra import node_frequencies
@@ -34,7 +34,8 @@ def read_inputs(
     cube, facets = Cube.read(cube_path), Facets.read(facets_path)
     require_same_grid(cube_path, cube.grid, facets_path, facets.grid)
     require_facet_count(cube_path, cube.response, facets_path, facets)
-    psfs = _read_psfs(psf_paths, cube_path, cube, facets)
+    shards = read_shards(Psfs, psf_paths)
+    psfs = _psf_set(shards, psf_paths, cube_path, cube, facets)
     previous = Verdict.read(previous_path) if previous_path else None
     if previous is None and cube.sparsify > 1:
         raise InputError(f"{cube_path} is made from sparsified data, but the first cube must use all. Give --previous.")
@@ -63,7 +64,11 @@ def read_inputs(
     def initial_model() -> Model:
         return _initial_model(Path(str(options.initial_model)), empty, facets, jones_paths)
 
-    return Inputs(cube, cube_path, psfs, previous, _user_mask(options, cube), recall, initial_model)
+    outlier_psfs = [psf for shard in shards for psf in shard.outliers]
+    if [psf.facet for psf in outlier_psfs] != [image.facet for image in cube.outliers]:
+        raise InputError(f"{psf_paths[0]} and {cube_path} differ in their outliers. Give files of one run.")
+    options.leading_stokes(cube.stokes)
+    return Inputs(cube, cube_path, psfs, previous, _user_mask(options, cube), recall, initial_model, outlier_psfs)
 
 
 def _user_mask(options: DeconvolveOptions, cube: Cube) -> UserMask | None:
@@ -77,8 +82,7 @@ def _user_mask(options: DeconvolveOptions, cube: Cube) -> UserMask | None:
     return UserMask(None, is_strict=False) if options.mask == "none" and options.threshold else None
 
 
-def _read_psfs(paths: Sequence[Path], cube_path: Path, cube: Cube, facets: Facets) -> PsfSet:
-    shards = read_shards(Psfs, paths)
+def _psf_set(shards: Sequence[Psfs], paths: Sequence[Path], cube_path: Path, cube: Cube, facets: Facets) -> PsfSet:
     require_same_grid(paths[0], shards[0].grid, cube_path, cube.grid)
     if shards[0].sparsify != cube.sparsify:
         raise InputError(

@@ -1,6 +1,7 @@
 """The dirty or residual image of every tile, and how strongly each facet sees the data."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,6 +17,7 @@ from facetflow.stages.core.products.images import FacetImages, Response, TileIma
 from facetflow.stages.core.runtime import log
 from facetflow.stages.grid_facets.margins import Margins
 from facetflow.stages.grid_facets.noise.estimate import visibility_noise
+from facetflow.stages.grid_facets.outliers import outlier_images
 
 
 def facet_images(
@@ -31,9 +33,7 @@ def facet_images(
     response = Response(bands, *np.zeros((2, len(facets), len(bands.frequencies))))
 
     def add_sums(tile: Tile, frequencies: np.ndarray, weight: np.ndarray, power: np.ndarray) -> None:
-        channels = np.searchsorted(bands.frequencies, frequencies)
-        np.add.at(response.weight[tile.facet], channels, weight)
-        np.add.at(response.power[tile.facet], channels, power)
+        response.add(tile.facet, frequencies, weight, power)
 
     one_per_facet = set({tile.facet: tile for tile in tiles}.values())
     imager = Imager(engine, workload, stokes, data.weight_scale, add_sums, one_per_facet, margins.mask)
@@ -50,4 +50,9 @@ def facet_images(
         log.note(tiles=len(tiles), samples_per_node=round(workload.samples * own / max(1, imager.nodes_gridded), 1))
 
     noise = visibility_noise(data, stokes) if shard == 0 else None
-    return FacetImages(facets.grid, stokes, shard, shards, data.data.sparsify, images(), response, margins.width, noise)
+    outliers = (
+        outlier_images(data, replace(engine, progress=lambda _: None), workload, stokes, response) if shard == 0 else []
+    )
+    return FacetImages(
+        facets.grid, stokes, shard, shards, data.data.sparsify, images(), response, margins.width, noise, outliers
+    )

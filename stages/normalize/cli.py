@@ -47,7 +47,8 @@ def run(
     pixels = stitch(tiles, response, first.grid, first.stokes, threads)
     margins = FacetMargins(tiles, response, tessellation, first.stokes, first.margin_width)
     noise = next((image_noise(shard.noise, response) for shard in shards if shard.noise), None)
-    Cube(first.grid, first.stokes, first.sparsify, response, pixels, margins, noise).write(output)
+    outliers = [image for shard in shards for image in shard.outliers]
+    Cube(first.grid, first.stokes, first.sparsify, response, pixels, margins, noise, outliers).write(output)
 
 
 main = Stage("normalize", run)

@@ -8,7 +8,7 @@ from facetflow.stages.core.options.image import ImageOptions
 from facetflow.stages.core.options.jones import BeamOptions, SolutionOptions
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.files import write_text
-from facetflow.stages.core.stage import Stage
+from facetflow.stages.core.stage import Limits, Stage
 
 
 def run(
@@ -18,6 +18,7 @@ def run(
     facets: FacetOptions,
     solutions: tuple[SolutionOptions, ...],
     beam: BeamOptions,
+    limits: Limits,
     regions: Annotated[Path | None, "A DS9 file of the facets to write."] = None,
     sky: Annotated[
         list[Path] | None, "The files of a sky model to be predicted; its sources off the image get facets too."
@@ -31,7 +32,18 @@ def run(
     needed = visibilities if solutions or beam.model != "none" else visibilities[:1]
     observations = [Visibilities.read(path).observation for path in needed]
     grid = ImageGrid(*image.size, image.cell, observations[0].centre)
-    product, text = plan_facets(grid, observations, facets, solutions, beam, sky)
+    outliers = None
+    if image.outliers and not sky:
+        from facetflow.stages.tessellate.outliers import listed_places
+        from facetflow.stages.tessellate.search import find_outliers
+
+        if isinstance(image.outliers, str):
+            outliers = find_outliers([Visibilities.read(path) for path in visibilities], grid, limits.threads)
+        else:
+            outliers = listed_places(image.outliers, grid)
+    product, text = plan_facets(grid, observations, facets, solutions, beam, sky, outliers)
+    if outliers is not None:
+        log.note(outliers=len(product.outlier_boxes))
     directions = len({tuple(direction) for direction in product.directions})
     log.note(facets=len(product), directions=directions)
     log.logger.info("%d facets in %d directions", len(product), directions)
@@ -40,4 +52,4 @@ def run(
     product.write(output)
 
 
-main = Stage("tessellate", run, settings=("image.size", "image.cell", "facets", "solutions", "beam"))
+main = Stage("tessellate", run, settings=("image.size", "image.cell", "image.outliers", "facets", "solutions", "beam"))

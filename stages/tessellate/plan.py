@@ -19,7 +19,7 @@ from facetflow.stages.core.sky.read import read_sky
 from facetflow.stages.tessellate.cells import Cell, direction_cells, region_cells, whole_field
 from facetflow.stages.tessellate.directions import Directions, read_directions
 from facetflow.stages.tessellate.layout import cut_cells, facets_of
-from facetflow.stages.tessellate.outliers import with_outliers
+from facetflow.stages.tessellate.outliers import with_fitted_outliers, with_outliers
 
 _SAME_DIRECTION = 2e-6  # radians; more than the rounding of a position in single precision
 
@@ -31,8 +31,12 @@ def plan_facets(
     solutions: Sequence[SolutionOptions] = (),
     beam: BeamOptions | None = None,
     sky: Sequence[Path] | None = None,
+    outliers: np.ndarray | None = None,
 ) -> tuple[Facets, str]:
-    """The facets, and their text for DS9. With a `sky` model, its sources off the image get facets too."""
+    """The facets, and their text for DS9. With a `sky` model, its sources off the image get facets too.
+
+    `outliers`, (outlier, 2), are the pixels beyond the image round which sources are to be fitted.
+    """
     sets = _solved_directions(solutions, observations, grid.centre.frame)
     beam_width = None
     if beam and beam.model != "none":
@@ -45,6 +49,8 @@ def plan_facets(
         _warn_of_unused(sets[0], facets, options.regions or options.directions)
     if sky:
         facets = with_outliers(facets, read_sky(sky, grid.centre).radec, sets, beam_width)
+    elif outliers is not None:
+        facets = with_fitted_outliers(facets, outliers, sets)
     return facets, regions
 
 

@@ -163,17 +163,20 @@ def _model_files(options: Options) -> list[str]:
 
 
 def _count_facets(options: Options, grid: ImageGrid, observations: list[Observation], problems: Problems) -> int:
-    from facetflow.stages.tessellate.public import plan_facets
+    from facetflow.stages.tessellate.public import listed_places, plan_facets
 
     if any(name and not Path(name).is_file() for name in (options.facets.regions, options.facets.directions)):
         return 1
     jones = () if problems else (options.solutions, options.beam)  # their faults would only be told again
     planned = problems.attempt(plan_facets, grid, observations, options.facets, *jones)
+    if isinstance(options.image.outliers, tuple):
+        problems.attempt(listed_places, options.image.outliers, grid)
     return len(planned[0]) if planned else 1
 
 
 def _check_deconvolution(options: Options, grid: ImageGrid, files: list[Path], problems: Problems) -> None:
     chosen = options.deconvolve
+    problems.attempt(chosen.leading_stokes, options.image.stokes)
     if chosen.initial_model and all(Path(name) in files for name in _model_files(options)):
         from facetflow.stages.core.sky.read import read_sky
 

@@ -11,6 +11,7 @@ from facetflow.stages.weigh import needs as weigh
 from facetflow.workflow.planning.findings import Findings
 
 _REPORT = 300 * 10**6  # it reads images in strips
+_SEARCH = 250 * 10**6  # for outliers, on at most 2048 pixels
 
 
 def least_memory(stage: str, options: Options, found: Findings, threads: int) -> int:
@@ -20,7 +21,9 @@ def least_memory(stage: str, options: Options, found: Findings, threads: int) ->
     return {
         "ingest": ingest.memory_needed(found.largest_set, found.antennas),
         "weigh": weigh.memory_needed(pixels, options.weighting.scheme == "natural"),
-        "tessellate": 150 * 10**6 + int(150 * height * found.facets**0.5),
+        "tessellate": 150 * 10**6
+        + int(150 * height * found.facets**0.5)
+        + _SEARCH * (options.image.outliers == "auto"),
         "compute-jones": compute_jones.memory_needed(found.facets, found.antennas),
         "build-psf": gridding.memory_needed(pixels),
         "grid-facets": gridding.memory_needed(pixels, stokes),

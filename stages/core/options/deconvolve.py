@@ -5,7 +5,9 @@ from typing import Any
 
 from facetflow.stages.core.options import kinds
 from facetflow.stages.core.options.declare import option
+from facetflow.stages.core.options.image import STOKES_LETTERS
 from facetflow.stages.core.parsing.quantities import split_quantity
+from facetflow.stages.core.runtime.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,13 @@ class DeconvolveOptions:
     spectral_terms: int = option(
         kinds.integer(1, 256), 4, "Most terms in a Stokes I spectrum: flux, index, curvature and so on; one a band."
     )
+    polarisations: str = option(
+        kinds.choice("separate", "joined", "linked"),
+        "separate",
+        "joined: a source found in any Stokes parameter, or in all together, is cleaned in each. "
+        "linked: only those of `link` are searched, and the others are cleaned where they find a source.",
+    )
+    link: str = option(STOKES_LETTERS, "I", "With polarisations: linked, the Stokes parameters that are searched.")
     positive: bool = option(kinds.boolean(), True, "Stokes I flux keeps one sign in each island.")
     gain: float = option(kinds.number(0.001, 1), 0.2, "hogbom, and hmp without refit: share subtracted a step.")
     max_iterations: int = option(kinds.integer(1, 10**9), 200_000, "Most steps, or new components, an island a cycle.")
@@ -148,6 +157,14 @@ class DeconvolveOptions:
     population: int = option(kinds.integer(4, 10_000), 50, "ssd with ga: individuals.")
     generations: int = option(kinds.integer(1, 100_000), 50, "ssd with ga: most generations.")
     seed: int = option(kinds.integer(0, 2**32), 0, "ssd with ga: seed of the random numbers.")
+
+    def leading_stokes(self, imaged: str) -> str:
+        """Those of the Stokes parameters in which sources are looked for."""
+        if self.polarisations != "linked":
+            return imaged
+        if not set(self.link) <= set(imaged):
+            raise InputError(f"deconvolve.link is {self.link}, but image.stokes is {imaged}. Link to what is imaged.")
+        return self.link
 
     @property
     def mask_files(self) -> tuple[str, ...]:

@@ -38,6 +38,29 @@ def _parse_centre(value: Any) -> tuple[float, float]:
 _CENTRE = kinds.Kind(
     "[RA, Dec]", {"type": ["array", "string"]}, _parse_centre, lambda centre: [f"{angle!r}rad" for angle in centre]
 )
+STOKES_LETTERS = kinds.Kind("letters of IQUV", {"type": "string"}, _parse_stokes)
+_POSITIONS = kinds.list_of(_CENTRE, 64)
+
+
+def _parse_outliers(value: Any) -> str | tuple[tuple[float, float], ...]:
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return "auto"
+    if not isinstance(value, list | tuple) or not value:
+        raise ValueError(
+            "expected auto, or a list of positions such as [[23h23m24s, 58d48m54s], [299.87deg, 40.73deg]]"
+        )
+    is_one = len(value) == 2 and all(
+        isinstance(part, str) and len(part.replace(",", " ").split()) == 1 for part in value
+    )
+    return _POSITIONS.parse([value] if is_one else value)
+
+
+_OUTLIERS = kinds.Kind(
+    "auto, or a list of [RA, Dec]",
+    {"type": ["array", "string"]},
+    _parse_outliers,
+    lambda value: value if value == "auto" else _POSITIONS.dump(value),
+)
 
 
 @dataclass(frozen=True)
@@ -64,6 +87,9 @@ class ImageOptions:
         "none",
         "Frequencies at which one band ends and the next begins, such as [130MHz, 150MHz].",
     )
-    stokes: str = option(
-        kinds.Kind("letters of IQUV", {"type": "string"}, _parse_stokes), "I", "Stokes parameters: I, IV, QU, IQUV ..."
+    stokes: str = option(STOKES_LETTERS, "I", "Stokes parameters: I, IV, QU, IQUV ...")
+    outliers: str | tuple[tuple[float, float], ...] | None = option(
+        kinds.optional(_OUTLIERS, "none"),
+        "none",
+        "Bright sources beyond the image, to be fitted too: a list of J2000 positions, or auto to find them.",
     )

@@ -10,6 +10,7 @@ from facetflow.stages.core.maths.geometry import Box, ImageGrid
 from facetflow.stages.core.products.base import Product
 
 BLEND_REACH = 3  # in units of the blend's sigma
+OUTLIER_REACH = 64  # pixels from the centre of an outlier's facet to its edge
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Facets(Product):
     outlines: Sequence[np.ndarray]  # per facet (vertex, 2): x and y in pixels, for drawing
     runs: np.ndarray  # (run, 4) int32: y, x0, x1, facet, sorted. Each pixel above the horizon is in exactly one.
     blend: float = 0.0  # sigma in pixels
+    outlier_pixels: np.ndarray | None = None  # (outlier, 2) x and y, off the image, of the centres of the last facets
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -42,6 +44,20 @@ class Facets(Product):
         for column, (bound, values) in enumerate(zip([np.minimum, np.maximum] * 2, [x0, x1, y, y + 1])):
             bound.at(limits[:, column], facet, values)
         return [Box(*row) for row in limits.tolist()]
+
+    @property
+    def outlier_boxes(self) -> dict[int, Box]:
+        """By facet. They overlap no other, but may overlap the image, whose pixels they do not own."""
+        places = [] if self.outlier_pixels is None else self.outlier_pixels.tolist()
+        first = len(self) - len(places)
+        return {first + k: Box(x, x + 1, y, y + 1).grown(OUTLIER_REACH) for k, (x, y) in enumerate(places)}
+
+    def outlier_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The outlier's facet whose box holds each position, in fractional pixels; or -1."""
+        found = np.full(np.shape(x), -1)
+        for facet, box in self.outlier_boxes.items():
+            found[(box.x0 <= x + 0.5) & (x + 0.5 < box.x1) & (box.y0 <= y + 0.5) & (y + 0.5 < box.y1)] = facet
+        return found
 
     @cached_property
     def _starts(self) -> np.ndarray:

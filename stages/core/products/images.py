@@ -25,6 +25,11 @@ class Response:
     weight: np.ndarray  # (facet, chan) sum of w over the samples that have a solution
     power: np.ndarray  # (facet, chan) sum of w |M|^2
 
+    def add(self, facet: int, frequencies: np.ndarray, weight: np.ndarray, power: np.ndarray) -> None:
+        channels = np.searchsorted(self.bands.frequencies, frequencies)
+        np.add.at(self.weight[facet], channels, weight)
+        np.add.at(self.power[facet], channels, power)
+
     @property
     def band_weight(self) -> np.ndarray:
         """(facet, band) sum of w."""
@@ -68,6 +73,14 @@ class VisibilityNoise:
 
 
 @dataclass(frozen=True)
+class OutlierImage:
+    """The apparent image of the box of a facet beyond the image."""
+
+    facet: int
+    pixels: Bulk  # (band, stokes, y, x) float32, Jy/beam
+
+
+@dataclass(frozen=True)
 class FacetImages(Product):
     """One shard's tiles. The images of all shards add, and so do their responses."""
 
@@ -82,6 +95,7 @@ class FacetImages(Product):
     response: Response  # written after the tiles, which fill it in
     margin_width: int = 0  # pixels by which each facet was imaged beyond those that it owns
     noise: VisibilityNoise | None = None  # shard 0 only
+    outliers: Sequence[OutlierImage] = ()  # shard 0 only
 
 
 @dataclass(frozen=True)
@@ -119,6 +133,7 @@ class Cube(Product):
     pixels: Bulk  # (band, stokes, y, x) float32, Jy/beam
     margins: Sequence[Margin] = ()  # in order of facet; none if facets are blended or have no Jones terms
     noise: Noise | None = None  # none if the visibilities give no estimate
+    outliers: Sequence[OutlierImage] = ()
 
 
 @dataclass(frozen=True)
@@ -152,3 +167,4 @@ class Psfs(Product):
     # Shard 0 only, and none if all facets have the same Jones terms: (facet, k) float32, rows of unit length.
     # The product of two rows is the share of a source's PSF in one facet that is seen in the other.
     signatures: np.ndarray | None = None
+    outliers: Sequence[Psf] = ()  # shard 0 only: one for each facet of `Facets.outlier_boxes`

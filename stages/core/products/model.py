@@ -1,6 +1,6 @@
 """A sky model: points and Gaussians with smooth spectra, and the same sky on pixels."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -58,6 +58,7 @@ class Model(Product):
     true_sky: bool  # False inside a run, where fluxes are fitted to the beam at each facet's centre
     sources: Sources | None = None  # none if the pixels themselves are the model
     band_edges: np.ndarray | None = None  # (freq - 1,) Hz; if given, each flux is predicted flat between these
+    outliers: Sources | None = None  # beyond the image, in its pixels continued; they are in no picture
 
     @classmethod
     def empty(cls, grid: ImageGrid, stokes: str, frequencies: np.ndarray) -> "Model":
@@ -72,12 +73,17 @@ class Model(Product):
         flux = np.zeros((len(pixels), *sources.flux.shape[1:]))
         np.add.at(flux, member, sources.flux)
         y, x = (axis.astype(np.int32) for axis in np.divmod(pixels, self.grid.width))
-        return Model(self.grid, self.stokes, self.frequencies, x, y, flux, self.true_sky, sources)
+        return replace(self, x=x, y=y, flux=flux, sources=sources)
 
     @property
     def components(self) -> Sources:
-        """What to predict and to restore: the sources, or else a point on each pixel."""
+        """What lies on the image: the sources, or else a point on each pixel."""
         return Sources.points(self.x, self.y, self.flux) if self.sources is None else self.sources
+
+    @property
+    def whole_sky(self) -> Sources:
+        """The components and the outliers."""
+        return Sources.joined([self.components, self.outliers]) if self.outliers else self.components
 
     def at(self, frequencies: np.ndarray) -> np.ndarray:
         """(pixel, stokes, freq) fluxes at any frequencies."""

@@ -34,7 +34,7 @@ class Components:
     @classmethod
     def from_model(cls, model: Model) -> "Components":
         """The model's sources, or else its pixels. See "Gaussians" in docs/method.md."""
-        grid, sources = model.grid, model.components
+        grid, sources = model.grid, model.whole_sky
         l, m = grid.lm(sources.x, sources.y)
         spectra = partial(evaluate_spectra, model.frequencies, sources.flux)
         points = cls(grid.centre.radec(np.stack([l, m], -1)), grid.centre.frame, model.stokes, spectra, grid=grid)

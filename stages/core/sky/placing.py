@@ -37,6 +37,12 @@ def facets_at(facets: Facets, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return owners.reshape(shape)
 
 
+def owners_with_outliers(facets: Facets, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """As `facets_at`, but a position off the image may lie in an outlier's facet."""
+    owners = facets_at(facets, x, y)
+    return np.where(owners < 0, facets.outlier_at(x, y), owners)
+
+
 def _inside_polygon(corners: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """The even-odd rule: a ray from a position inside crosses an odd number of edges."""
     (x0, y0), (x1, y1) = corners.T, np.roll(corners, -1, axis=0).T
@@ -58,11 +64,11 @@ def pixel_owners(radec: np.ndarray, facets: Facets) -> np.ndarray:
 def assign_facets(components: Components, facets: Facets) -> np.ndarray:
     """The facet whose Jones terms each component gets.
 
-    On the image that is the one in which its centre lies. Off it, it is the nearest facet of the nearest direction.
+    That is the one in which its centre lies, be it an outlier's; or else the nearest facet of the nearest direction.
     """
     centre = facets.grid.centre
     radec = convert_frame(components.radec, components.frame, centre.frame)
-    owners = pixel_owners(radec, facets)
+    owners = owners_with_outliers(facets, *pixel_positions(radec, facets.grid).T)
     outside = np.flatnonzero(owners < 0)
     if len(outside):
         directions, tied_to = np.unique(facets.directions, axis=0, return_inverse=True)

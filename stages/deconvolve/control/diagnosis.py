@@ -54,7 +54,10 @@ def explain_excess(
         )
     is_on_edge = min(*place, grid.width - place[0], grid.height - place[1]) < _EDGE_BEAMS * psfs.beam
     if at_edge > max(_LOUDER, 0 if is_on_edge else round_source):
-        return f"It is strongest at the {edge} edge, which points to emission outside the image: raise image.size."
+        return (
+            f"It is strongest at the {edge} edge, which points to emission outside the image: raise image.size, or "
+            "set image.outliers to auto."
+        )
     if round_source > _LOUDER:
         return (
             f"It is {round_source:.1f} times higher round the source at {position}, which points to calibration errors "

@@ -24,8 +24,13 @@ def part_way(start: Model, end: Model, step: float, beam: float) -> Model:
     """The two, weighted 1 - `step` and `step`. A source that has merely moved stays one, part of the way along."""
     if step == 1:
         return end
-    old = replace(start.components, flux=(1 - step) * start.components.flux)
-    new = replace(end.components, flux=step * end.components.flux)
+    none = end.components.select(np.zeros(0, int))
+    outliers = _part_way(start.outliers or none, end.outliers or none, step, beam)
+    return replace(end.with_sources(_part_way(start.components, end.components, step, beam)), outliers=outliers or None)
+
+
+def _part_way(start: Sources, end: Sources, step: float, beam: float) -> Sources:
+    old, new = replace(start, flux=(1 - step) * start.flux), replace(end, flux=step * end.flux)
     was, now = _same_sources(old, new, beam)
     weights = np.abs(old.flux[was]).sum((1, 2)), np.abs(new.flux[now]).sum((1, 2))
     along = weights[1] / (weights[0] + weights[1])
@@ -33,7 +38,7 @@ def part_way(start: Model, end: Model, step: float, beam: float) -> Model:
     angle = np.where(new.shapes[now, 0] > 0, new.shapes[now, 2], old.shapes[was, 2])
     moved = Sources(x, y, np.column_stack([major, minor, angle]), old.flux[was] + new.flux[now], new.extended[now])
     others = [one.select(np.delete(np.arange(len(one)), paired)) for one, paired in ((old, was), (new, now))]
-    return end.with_sources(merged(Sources.joined([moved, *others])))
+    return merged(Sources.joined([moved, *others]))
 
 
 def _geometry(sources: Sources) -> np.ndarray:

@@ -29,9 +29,13 @@ def flux_in_view(fitted: Model, view: View, response: Response, facets: Facets) 
 def apparent_sky(sky: Model, response: Response, facets: Facets, beam: SmoothBeam) -> Model:
     """The true sky with each spectrum times the norm at its source. A source in a facet without data has no flux."""
     sources, nodes = sky.components, sky.frequencies
+    amplitudes = _smooth_amplitudes(response, beam, nodes)
+    if outliers := sky.outliers:  # the beam is known there only at their facets' centres
+        norm = (amplitudes * beam.facet_response(nodes))[facets.outlier_at(outliers.x, outliers.y)]
+        sky = replace(sky, outliers=replace(outliers, flux=outliers.flux * norm[:, None]))
     if not len(sources):
         return sky
-    gains = _smooth_amplitudes(response, beam, nodes)[facets_at(facets, sources.x, sources.y)]
+    gains = amplitudes[facets_at(facets, sources.x, sources.y)]
     norm = gains * beam.response(sources.x, sources.y, nodes)
     return sky.with_sources(replace(sources, flux=sources.flux * norm[:, None]))
 

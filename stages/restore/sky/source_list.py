@@ -19,7 +19,7 @@ from facetflow.stages.core.parsing.sexagesimal import format_dec, format_ra
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.model import Model, Sources
 from facetflow.stages.core.runtime.files import atomic_path
-from facetflow.stages.core.sky.placing import facets_at
+from facetflow.stages.core.sky.placing import owners_with_outliers
 
 # How closely a spectrum is matched, as a part of its highest flux in the band.
 TRUE_TOLERANCE = 2e-5  # a prediction from the list is then as good as the gridder's
@@ -37,7 +37,7 @@ def write_source_list(
 
 
 def _lines(model: Model, facets: Facets, frequency: float, tolerance: float) -> Iterator[str]:
-    grid, sources = model.grid, _merged(model.components)
+    grid, sources = model.grid, _merged(model.whole_sky)
     has_gaussians = sources.shapes.any()
     yield (
         "Format = Name, Type, Patch, Ra, Dec, I, Q, U, V, SpectralIndex, LogarithmicSI, "
@@ -52,7 +52,7 @@ def _lines(model: Model, facets: Facets, frequency: float, tolerance: float) -> 
         yield "# The model is empty. This source has no flux."
     _, first_facet, direction = np.unique(facets.directions, axis=0, return_index=True, return_inverse=True)
     # A direction goes by its first facet.
-    patch = first_facet[direction.ravel()][facets_at(facets, sources.x, sources.y)]
+    patch = first_facet[direction.ravel()][owners_with_outliers(facets, sources.x, sources.y)]
     used = np.unique(patch)
     is_split = np.bincount(direction.ravel())[direction.ravel()] > 1  # its facets then have numbers after its name
     given = [re.sub(r"_\d+$", "", facets.names[facet]) if is_split[facet] else facets.names[facet] for facet in used]
