@@ -5,7 +5,7 @@ import sys
 from facetflow.stages.core.products.verdict import Verdict
 from facetflow.stages.restore.public import result_names
 from facetflow.workflow.entry.embedded import user_files
-from facetflow.workflow.executables import launcher, stage, takes_limits
+from facetflow.workflow.executables import IMAGING_STAGES, launcher, stage, takes_limits
 from facetflow.workflow.planning.cycles import Step, obsolete_files, sparsify_after, step_after_first, walk
 from facetflow.workflow.planning.layout import benchmark_of, record_of, shard_names
 from facetflow.workflow.reuse.scratch import trigger_file
@@ -250,8 +250,8 @@ def settings(name):
 
     def flags(wildcards, threads, resources):
         chosen = plan(wildcards)
-        words = [] if name == "report" else stage(name).flags(chosen.options)
-        if name == "report" or takes_limits(name):
+        words = stage(name).flags(chosen.options) if name in IMAGING_STAGES else []
+        if name not in IMAGING_STAGES or takes_limits(name):
             spare = MACHINE.own_memory_mb if MACHINE.cluster else 0
             megabytes = min(chosen.grants[name].memory_mb, resources.mem_mb - spare)
             words += [f"--threads={threads}", f"--memory={megabytes}MB"]
