@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
-from facetflow.stages.core.options.data import DataOptions
+from facetflow.stages.core.options.data import STOKES_LETTERS, DataOptions
 from facetflow.stages.core.options.image import ImageOptions
+from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.stage import Limits, Stage
 
 
@@ -23,11 +24,18 @@ def run(
         bool, "Take every row and channel of the field, but no values: for prediction."
     ] = False,
     fingerprint: Annotated[Path | None, "A JSON file to write, from which a change in the set can be told."] = None,
+    stokes: Annotated[
+        str, "Stokes parameters to store, of those measured: all that are imaged, or that Jones terms mix into them."
+    ] = "IQUV",
 ) -> None:
     """Read the selected samples of a Measurement Set once, as Stokes visibilities sorted by baseline and time."""
     from facetflow.stages.ingest.stream import ingest
 
-    ingest(ms, output, data, image.centre, centre_of, coordinates_only, fingerprint, limits)
+    try:
+        stokes = STOKES_LETTERS.parse(sorted({*STOKES_LETTERS.parse(stokes), *(data.keep_stokes or "")}))
+    except ValueError as error:
+        raise InputError(f"--stokes: found {stokes!r}, but {error}.") from None
+    ingest(ms, output, data, image.centre, centre_of, coordinates_only, fingerprint, limits, stokes)
 
 
 main = Stage("ingest", run, settings=("data", "image.centre"))

@@ -17,6 +17,7 @@ from facetflow.stages.core.products.visibilities import Block, Visibilities
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.stage import Limits
 from facetflow.stages.ingest.convert import convert_batches
+from facetflow.stages.ingest.keep import Keeping
 from facetflow.stages.ingest.needs import BLOCK_BYTES, memory_needed
 from facetflow.stages.ingest.plan import plan_batches
 from facetflow.stages.ingest.report import report
@@ -35,6 +36,7 @@ def ingest(
     coordinates_only: bool,
     fingerprint_path: Path | None,
     limits: Limits,
+    stokes: str,
 ) -> None:
     with MeasurementSet(path) as ms:
         fingerprint = Fingerprint(ms, data, coordinates_only, centre_of)
@@ -45,6 +47,8 @@ def ingest(
             ms, data, coordinates_only=coordinates_only, one_of_several=centre_of is not None, cache_bytes=cache_bytes
         )
         centre, tally = selection.centre(position, centre_of, data.field), Tally(selection)
+        keeping = Keeping.of(selection, stokes)
+        log.note(stokes_asked_for=stokes)
         # Dysco unpacks a whole dump to give any row of it, so it pays to take more baselines at once.
         compressed = not coordinates_only and ms.is_compressed(selection.column)
         lanes = min(limits.threads, blocks_held, 2 if compressed else _MOST_LANES)
@@ -55,7 +59,7 @@ def ingest(
             progress, rows = log.Progress(), sum(census.rows_at.sum() for census in selection.scan.census.values())
             for batch in converted:
                 tally.add(batch)
-                yield from batch.blocks
+                yield from batch.blocks if coordinates_only else map(keeping.reduced, batch.blocks)
                 progress(tally.rows_read / rows)
 
         def after_the_blocks() -> dict[str, Any]:

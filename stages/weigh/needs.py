@@ -9,6 +9,6 @@ def density_bytes(pixels: int) -> int:
     return 2 * pixels
 
 
-def memory_needed(pixels: int, natural: bool = False) -> int:
+def memory_needed(pixels: int, natural: bool = False, super_uniform: float = 1) -> int:
     """For an image of so many pixels, on one thread. More threads are used only as far as the memory allows."""
-    return BASE_BYTES + THREAD_BYTES + (0 if natural else density_bytes(pixels))
+    return BASE_BYTES + THREAD_BYTES + (0 if natural else density_bytes(round(pixels / super_uniform**2)))

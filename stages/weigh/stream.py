@@ -40,7 +40,8 @@ def weigh(paths: Sequence[Path], output: Path, image: ImageOptions, options: Wei
         if any(block.weight is None for block in file.blocks):
             raise InputError(f"{path} holds only coordinates. Run ingest without --coordinates-only.")
     division = bands_of([window for file in files for window in file.observation.windows], image)
-    spare = max(0, limits.memory - memory_needed(image.size[0] * image.size[1], options.scheme == "natural"))
+    least = memory_needed(image.size[0] * image.size[1], options.scheme == "natural", options.super_uniform)
+    spare = max(0, limits.memory - least)
     threads = min(limits.threads, 1 + spare // THREAD_BYTES)
     blocks = _samples(files, image, options, division, threads)
     results = weigh_blocks(list(blocks.values()), options, threads, spare - (threads - 1) * THREAD_BYTES, output.parent)

@@ -7,6 +7,7 @@ from typing import Any
 
 from facetflow.stages.core.options import kinds
 from facetflow.stages.core.options.declare import option
+from facetflow.stages.core.options.image import ImageOptions
 from facetflow.stages.core.parsing.quantities import parse_quantity, split_quantity
 
 FieldChoice = int | str | tuple[int | str, ...]
@@ -124,6 +125,7 @@ _MOMENT = kinds.Kind(
 )
 _NAMES = _some_of(kinds.text("a name or pattern"))
 _LENGTH = kinds.optional(kinds.quantity("m", "length", zero=True), "none")
+STOKES_LETTERS: kinds.Kind = ImageOptions.__dataclass_fields__["stokes"].metadata["kind"]
 _WINDOW_CELLS = kinds.integer(2, 64)
 
 
@@ -193,6 +195,11 @@ class DataOptions:
     max_weight: float | None = option(
         kinds.optional(kinds.number(), "none"), "none", "Leave out samples whose Stokes I weight is above this."
     )
+    keep_stokes: str | None = option(
+        kinds.optional(STOKES_LETTERS),
+        "auto",
+        "Stokes parameters to store beside those that the run needs, so that a later one need not read the sets again.",
+    )
 
 
 @dataclass(frozen=True)
@@ -223,4 +230,4 @@ class WeightingOptions:
         "Cells on a side of the square over which that mean is taken.",
     )
     per_band: bool = option(kinds.boolean(), False, "Weigh each band by its own density, as for spectral lines.")
-    super_uniform: float = option(kinds.number(1, 1e5), 1, "Makes the cells of the density so many times wider.")
+    super_uniform: float = option(kinds.number(0.1, 1e5), 1, "Makes the cells of the density so many times wider.")

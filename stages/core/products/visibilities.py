@@ -1,7 +1,7 @@
 """What ingest takes from one Measurement Set, and what is left of it when a model is subtracted."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.products.base import Product
 from facetflow.stages.core.products.bulk import Bulk
 
+PROBE_SAMPLES = 64  # the noise is estimated in patches of so many, which span up to PROBE_CHANNELS
+PROBE_CHANNELS = 16
 BLOCK_SAMPLES = 1 << 22  # ingest keeps a block under about this, so that memory does not grow with the data
 
 
@@ -58,6 +60,14 @@ class Observation:
 
 
 @dataclass(frozen=True)
+class Probes:
+    """A few rows of the Stokes parameters that are not imaged, but whose noise is that of one that is."""
+
+    rows: np.ndarray  # (probe,) ascending positions in the block
+    values: dict[str, Bulk]  # by Stokes letter: (probe, chan) complex64
+
+
+@dataclass(frozen=True)
 class Block:
     """Rows of one window and one stretch of time, sorted by baseline and then by time.
 
@@ -72,9 +82,31 @@ class Block:
     interval: Bulk  # (row,) float64, seconds
     uvw: Bulk  # (row, 3) float64, metres
     weight: Bulk | None  # (row, chan) float32, inverse variance of Stokes I; 0 where flagged
-    values: dict[str, Bulk]  # by Stokes letter: (row, chan) complex64
+    values: dict[str, Bulk]  # by Stokes letter, for those that the run needs: (row, chan) complex64
     cross_flags: Bulk | None = None  # (row, chan) bool, where only the cross hands are bad; None if nowhere
     field: int = -1  # the FIELD_ID of every row, if the fields taken differ in their phase centres; else -1
+    probes: Probes | None = None
+
+    def cut(self, rows: np.ndarray | slice = slice(None), channels: np.ndarray | slice = slice(None)) -> "Block":
+        """Some of the rows and channels, in their order. `window` stays as it is."""
+
+        def of(array: Bulk, chosen: np.ndarray | slice = rows) -> np.ndarray:
+            return np.ascontiguousarray(array[:, channels][chosen])
+
+        probes = None
+        if self.probes:
+            kept = np.arange(self.rows.shape[0])[rows]
+            _, among_probes, places = np.intersect1d(self.probes.rows, kept, return_indices=True)
+            probes = Probes(places, {letter: of(array, among_probes) for letter, array in self.probes.values.items()})
+        names = "rows", "antenna1", "antenna2", "time", "interval", "uvw"
+        return replace(
+            self,
+            **{name: getattr(self, name)[rows] for name in names},
+            weight=None if self.weight is None else of(self.weight),
+            values={letter: of(array) for letter, array in self.values.items()},
+            cross_flags=None if self.cross_flags is None else of(self.cross_flags),
+            probes=probes,
+        )
 
 
 @dataclass(frozen=True)

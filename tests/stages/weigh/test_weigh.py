@@ -126,6 +126,7 @@ PER_BAND = ["--weighting-per-band=true", "--image-band-edges=[130MHz, 155MHz]"]
         (["--weighting-cap=1.5"], {"cap": 1.5}),
         (["--weighting-cap=1.2", "--weighting-cap-window=4", "--threads=2"], {"cap": 1.2, "half": 2}),
         (["--weighting-super-uniform=2.5"], {"wider": 2.5}),
+        (["--weighting-super-uniform=0.4"], {"wider": 0.4}),
         ([*PER_BAND, "--threads=1"], {"split": [130e6, 155e6]}),
         ([*PER_BAND, "--threads=2"], {"split": [130e6, 155e6]}),
         ([*PER_BAND, "--memory=100MB", "--weighting-cap=1.5"], {"split": [130e6, 155e6], "cap": 1.5}),

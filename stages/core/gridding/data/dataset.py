@@ -94,6 +94,11 @@ class Dataset:
             measured=observation.stokes,
             phase_centre=observation.centre.lmn(observation.phase_centre_of(block.field)) - [0, 0, 1],
         )
+        if missing := [seen for seen in chunk.coupled(stokes) if seen not in block.values]:
+            raise InputError(
+                f"Stokes {stokes} of {observation.path} needs its {' and '.join(missing)} visibilities, which ingest "
+                f"did not store. Set data.keep_stokes to {chunk.coupled(stokes)}, or give ingest --stokes IQUV."
+            )
         chunk = replace(chunk, values={seen: block.values[seen][...] for seen in chunk.coupled(stokes)})
         return chunk if self.sparsify == 1 else chunk.rows(self.kept_rows(key))
 
@@ -153,10 +158,22 @@ class WeightedDataset:
     def channel_bands(self, key: BlockKey) -> np.ndarray:
         return self.bands.band[np.searchsorted(self.bands.frequencies, self.data.frequencies_of(key))]
 
+    def rows_with(self, key: BlockKey, stokes: str) -> np.ndarray:
+        """Of the rows kept, the positions of those for which these Stokes parameters are stored."""
+        block = self.data.blocks[key]
+        if set(stokes) <= block.values.keys():
+            return np.arange(self.data.row_count(key))
+        if not block.probes or not set(stokes) <= {*block.values, *block.probes.values}:
+            return np.zeros(0, int)
+        if self.data.sparsify == 1:
+            return block.probes.rows
+        return np.flatnonzero(np.isin(self.data.kept_rows(key), block.probes.rows))
+
     def samples(self, key: BlockKey, rows: np.ndarray, channels: np.ndarray, stokes: str) -> dict[str, np.ndarray]:
         """A few samples of a block, with no more of it read. The indices broadcast, and count only the rows kept.
 
         Gives `time`, `antenna1`, `antenna2`, the `natural` and `imaging` weights, and the values by Stokes letter.
+        The rows must be among `rows_with(key, stokes)`.
         """
         block, residuals = self.data.blocks[key], self._residuals.get(key, {})
         assert block.weight is not None  # weigh refuses a file of coordinates alone
@@ -169,6 +186,9 @@ class WeightedDataset:
             imaging = np.where(block.cross_flags[...].take(flat), np.float32(0), imaging)
         samples = {name: getattr(block, name)[stored] for name in ("time", "antenna1", "antenna2")}
         for letter in stokes:
+            if block.probes and letter in block.probes.values:
+                samples[letter] = block.probes.values[letter][np.searchsorted(block.probes.rows, stored), channels]
+                continue
             if letter in residuals and residuals[letter].shape != (self.data.row_count(key), block.weight.shape[1]):
                 raise InputError(_OTHER_RESIDUALS)
             values = residuals[letter][rows, channels] if letter in residuals else block.values[letter][...].take(flat)
