@@ -51,7 +51,9 @@ def simulate(preset: Preset, folder: Path, seed: int = 1, threads: int = 1) -> P
     observer = _Observer(preset, array, centre, frequencies, sky, gains, seed)
     partial = folder / ".obs.ms.partial"
     try:
-        write_ms(partial, Setup(array, [centre], [frequencies], correlations), observer.chunks(times, threads))
+        write_ms(
+            partial, Setup(array, [centre], [frequencies], correlations, preset.duty), observer.chunks(times, threads)
+        )
         partial.rename(folder / "obs.ms")
     except RuntimeError as error:
         raise InputError(f"{folder / 'obs.ms'} cannot be written ({error}). Check that the disk has room.") from None
@@ -146,9 +148,9 @@ class _Observer:
         preset = self.preset
 
         def rows_at(offset: float) -> Rows:
-            return track(self.array, self.centre, times + offset, preset.dump_s)[part]
+            return track(self.array, self.centre, times + offset, preset.duty * preset.dump_s)[part]
 
-        rows, half = rows_at(0), preset.dump_s / 2
+        rows, half = rows_at(0), preset.duty * preset.dump_s / 2
         sweep = rows_at(half).uvw - rows_at(-half).uvw if preset.smearing else np.zeros_like(rows.uvw)
         stokes_i = self._stokes_i(rows, sweep).astype(np.complex64)
         if preset.noise_jy:
@@ -181,7 +183,7 @@ class _Observer:
             [major * sin**2 + minor * cos**2, 2 * (major - minor) * sin * cos, major * cos**2 + minor * sin**2]
         )
         step = channel_widths(frequencies).mean() / SPEED_OF_LIGHT
-        sampling = frequencies[0] / SPEED_OF_LIGHT, step, step if preset.smearing else 0.0
+        sampling = frequencies[0] / SPEED_OF_LIGHT, step, preset.duty * step if preset.smearing else 0.0
         if self.gains:
             gains, slots, cells = self.gains.at(rows.time, frequencies)
         else:

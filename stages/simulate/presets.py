@@ -42,6 +42,7 @@ class Preset:
     ra_deg: float = 150.0
     dec_deg: float = 50.0
     flagged: float = 0.0  # about this share of the samples is flagged, and holds interference
+    duty: float = 1.0  # the share of its step in time, and in frequency, over which a sample is averaged
 
 
 _SMALL = Preset("stations", 25, 3200, (120, 168), 24, 30, 24, 8, 8, 1024, 16, 3, 30, directions=7, threshold_jy=1e-3)
@@ -65,6 +66,7 @@ _CROWDED = replace(
     solution_dumps=1,
     noise_jy=0.25,
     flagged=0.05,
+    duty=0.02,  # few samples stand for a whole night and band, so they are short and narrow
 )
 
 PRESETS = {

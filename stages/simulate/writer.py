@@ -25,6 +25,7 @@ class Setup:
     fields: Sequence[Direction]  # all in one frame
     windows: Sequence[np.ndarray]  # channel centres in Hz, in the order stored
     correlations: tuple[str, ...] = ("XX", "XY", "YX", "YY")
+    duty: float = 1.0  # the channels' widths over their spacing
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ def _write_subtables(path: Path, setup: Setup, time_range: np.ndarray) -> None:
         "POSITION": np.zeros(3),
     }
     fill("FEED", [feed | {"ANTENNA_ID": number} for number in range(len(array.names))])
-    fill("SPECTRAL_WINDOW", [_window_record(np.asarray(window, float)) for window in setup.windows])
+    fill("SPECTRAL_WINDOW", [_window_record(np.asarray(window, float), setup.duty) for window in setup.windows])
     fill("DATA_DESCRIPTION", [{"SPECTRAL_WINDOW_ID": number} for number in range(len(setup.windows))])
     codes = {name: code for code, name in CORRELATION_NAMES.items()}
     products = [[int(name[0] == receptors[1]), int(name[-1] == receptors[1])] for name in setup.correlations]
@@ -154,8 +155,8 @@ def _write_subtables(path: Path, setup: Setup, time_range: np.ndarray) -> None:
     fill("OBSERVATION", [{"TELESCOPE_NAME": array.telescope, "OBSERVER": "facetflow", "TIME_RANGE": time_range}])
 
 
-def _window_record(frequencies: np.ndarray) -> dict[str, Any]:
-    widths = channel_widths(frequencies)
+def _window_record(frequencies: np.ndarray, duty: float) -> dict[str, Any]:
+    widths = duty * channel_widths(frequencies)
     return {
         "NUM_CHAN": len(frequencies),
         "CHAN_FREQ": frequencies,

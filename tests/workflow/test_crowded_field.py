@@ -19,6 +19,7 @@ def test_a_crowded_field_is_cleaned_to_the_noise_with_nothing_invented(tmp_path,
     score = Score.of(tmp_path / "field", results / "images/restored.int.fits")
     summary = json.loads((results / "summary.json").read_text())
     assert summary["stop_reason"].startswith("The noise is reached")
+    assert summary["warnings"] == []
     assert summary["thermal_noise"] == pytest.approx(score.sigma, rel=0.05)
     assert summary["reduced_chi_squared"] == pytest.approx(1, abs=0.05)
     assert score.noise_ratio < 1.05 and score.error_ratio < 1.08 and score.false_peaks() == 0
