@@ -21,7 +21,7 @@ _LOUDER = 1.5  # times the typical noise: more than chance and the usual sidelob
 _BRIGHTEST = 5  # sources that are looked at
 _STEEPEST = 2.0  # the largest likely spectral index, in size
 _HIGH_SIDELOBES = 0.04  # rms; it means some 300 independent samples or fewer
-_LARGEST_SCATTERED = 0.4  # of the brightest source: calibration that scatters more would hardly leave a source
+_LARGEST_SCATTERED = 2.0  # times what is left of the sources; phase errors of 1.3 radians rms scatter that much
 
 
 def explain_excess(
@@ -41,7 +41,7 @@ def explain_excess(
     at_edge, edge = max((loudness(box), side) for side, box in _rim(grid.box, near))
     sidelobes = psfs.sidelobe_rms
     excess = math.sqrt(max(stats.typical_noise**2 - stats.thermal_noise**2, 0))
-    is_too_much = excess > _LARGEST_SCATTERED * sidelobes * peaks.max(initial=0)
+    is_too_much = excess > _LARGEST_SCATTERED * sidelobes * float(np.linalg.norm(peaks))
 
     source = Direction(*grid.centre.radec(np.array(grid.lm(*place))))
     position = f"{format_ra(source.ra, 2)} {format_dec(source.dec, 1)}"

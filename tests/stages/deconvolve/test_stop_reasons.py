@@ -35,12 +35,21 @@ def test_the_noise_is_not_claimed_where_it_is_not_known(tmp_path):
     [
         ([POINT], {"gain_error": 0.05, "error_cells": 2, "size": (200, 180)}, "round the source at 07:39:1"),
         ([POINT], {"gain_error": 0.05}, "spread evenly"),
+        ([POINT], {"gain_error": 1.0}, "calibration errors"),
         ([Source(50, 45, power_law(0.5, 0)), Source(125, 45, power_law(5, 0))], {}, "emission outside the image"),
         ([Source(103, 45, power_law(50, 0), width=3)], {"fill": 1}, "west edge"),
         ([POINT], {"gain_error": 0.1, "fill": 0.01}, "too few samples"),
         ([POINT], {"bands": 1}, "raise image.bands"),
     ],
-    ids=["calibration", "calibration everywhere", "far outside", "just outside", "few samples", "one band"],
+    ids=[
+        "calibration",
+        "calibration everywhere",
+        "no calibration",
+        "far outside",
+        "just outside",
+        "few samples",
+        "one band",
+    ],
 )
 def test_what_keeps_the_residual_above_the_thermal_noise_is_named(tmp_path, sources, settings, cause):
     verdict, _ = Telescope(tmp_path, sources, noise=1e-4, **settings).clean()
