@@ -20,6 +20,7 @@ from facetflow.workflow.planning.advice import idle_settings, mixed_columns, sam
 from facetflow.workflow.planning.digests import digest_groups
 from facetflow.workflow.planning.findings import Findings, Prediction
 from facetflow.workflow.planning.layout import Layout
+from facetflow.workflow.planning.stored import stokes_to_store
 from facetflow.workflow.settings.config import resolve_ms
 
 Result = TypeVar("Result")
@@ -80,6 +81,8 @@ def _check(options: Options, prediction: Prediction | None, for_run: bool, probl
         for warning in *sampling_warnings(options, used), *idle_settings(options), *mixed_columns(options, used):
             log.warn(warning)
     found = _findings(sets, used, options, facets)
+    if not problems and not prediction:
+        found = replace(found, stored_stokes=stokes_to_store(options, observations))
     if problems or prediction or not for_run:
         return found
     files = Layout(Path(options.output))

@@ -45,7 +45,7 @@ def disk_bytes(options: Options, found: Findings) -> int:
     plane = 4 * options.image.size[0] * options.image.size[1]
     cube = plane * found.bands * stokes
     data = 48 * found.rows + found.samples * (
-        4 + 8 * found.measured_stokes + 4 * (options.weighting.scheme != "natural")
+        5 + 8 * min(found.measured_stokes, len(found.stored_stokes)) + 4 * (options.weighting.scheme != "natural")
     )
     psfs = 4 * plane * found.bands
     if not options.deconvolve.max_cycles:

@@ -37,7 +37,7 @@ class Findings:
     channels: int  # distinct frequencies
     lowest_frequency: float
     highest_frequency: float
-    measured_stokes: int  # ingest keeps all that the correlations give
+    measured_stokes: int  # how many the correlations give
     antennas: int
     bands: int
     facets: int
@@ -46,3 +46,4 @@ class Findings:
     changed_sets: list[int] = field(default_factory=list)  # those that differ from what ingest last read
     digests: dict[str, str] = field(default_factory=dict)  # of the files read for `facets`, `jones` and `deconvolve`
     columns: list[str] = field(default_factory=list)  # the distinct ones that are imaged
+    stored_stokes: str = "IQUV"  # ingest keeps these, as far as they are measured

@@ -20,7 +20,7 @@ def least_memory(stage: str, options: Options, found: Findings, threads: int) ->
     pixels, stokes = width * height, len(options.image.stokes)
     return {
         "ingest": ingest.memory_needed(found.largest_set, found.antennas),
-        "weigh": weigh.memory_needed(pixels, options.weighting.scheme == "natural"),
+        "weigh": weigh.memory_needed(pixels, options.weighting.scheme == "natural", options.weighting.super_uniform),
         "tessellate": 150 * 10**6
         + int(150 * height * found.facets**0.5)
         + _SEARCH * (options.image.outliers == "auto"),

@@ -31,6 +31,8 @@ def _digest(value: Any) -> str:
 def _shaping(options: Options, found: Findings) -> dict[str, dict[str, Any]]:
     shaping: dict[str, dict[str, Any]] = {name: {"flags": stage(name).flags(options)} for name in IMAGING_STAGES}
     shaping["ingest"] |= {"alone": len(found.sets) == 1}  # a set's contents are judged by its fingerprint
+    if found.stored_stokes != "IQUV":
+        shaping["ingest"] |= {"stokes": found.stored_stokes}
     shaping["weigh"] |= {"sets": len(found.sets)}
     shaping["tessellate"] |= {"sets": len(found.sets), "files": [found.digests.get(key) for key in ("facets", "jones")]}
     shaping["compute-jones"] |= {"files": found.digests.get("jones")}

@@ -222,6 +222,7 @@ def set_flags(wildcards, input):
         words.append(f"--centre-of={sets[0]}")
     if PIPELINE.run.predicts:
         return [*words, "--coordinates-only"]
+    words.append(f"--stokes={plan(wildcards).found.stored_stokes}")
     return [*words, f"--fingerprint={plan(wildcards).files.fingerprint(wildcards.ms)}"]
 
 

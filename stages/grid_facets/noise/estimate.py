@@ -15,13 +15,14 @@ import numpy as np
 from facetflow.stages.core.gridding.data.dataset import BlockKey, WeightedDataset
 from facetflow.stages.core.maths.stokes import PAULI_ORDER
 from facetflow.stages.core.products.images import VisibilityNoise
+from facetflow.stages.core.products.visibilities import PROBE_SAMPLES
 from facetflow.stages.core.runtime import log
 from facetflow.stages.grid_facets.noise.differences import Series, estimate_noise
 from facetflow.stages.grid_facets.noise.sampling import PATCH_CHANNELS, Patches, draw_patches
 
 # The sample of values is this share of the data, within bounds. The least gives the wide-band rms to about 0.3%.
 _SHARE, _FEWEST_VALUES, _MOST_VALUES = 1 / 500, 1 << 16, 1 << 18
-_PATCH_SAMPLES = 64
+_PATCH_SAMPLES = PROBE_SAMPLES
 _WEIGHTS_PER_VALUE = 4  # imaging weights differ greatly by baseline, so they get a larger sample, of single rows
 _FEWEST_PATCHES = 16  # in each window, however small its share
 _FEWEST_IN_BAND = 25  # effective samples; a band with fewer takes the estimate of the whole window
@@ -44,6 +45,8 @@ def visibility_noise(data: WeightedDataset, stokes: str) -> VisibilityNoise | No
         order, width = PAULI_ORDER[observation.feeds], min(PATCH_CHANNELS, len(channel_bands))
         others = [order[order.index(letter) ^ 1] for letter in stokes]
         letters = "".join(letter for letter in observation.stokes if letter in [*stokes, *others])
+        if not any(len(data.rows_with(key, letters)) for key in keys):
+            letters = stokes  # ingest stores the others for a few rows only, and none of those is here
         count = max(_FEWEST_PATCHES, int(fraction * size / _PATCH_SAMPLES))
         patches = draw_patches(data, keys, _PATCH_SAMPLES // width, count, letters)
         rows = draw_patches(data, keys, 1, count * _WEIGHTS_PER_VALUE * _PATCH_SAMPLES // PATCH_CHANNELS)

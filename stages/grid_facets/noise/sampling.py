@@ -8,8 +8,9 @@ import numpy as np
 from facetflow.stages.core.gridding.data.dataset import BlockKey, WeightedDataset
 from facetflow.stages.core.maths.matrices import power
 from facetflow.stages.core.products.jones import JonesFactor
+from facetflow.stages.core.products.visibilities import PROBE_CHANNELS
 
-PATCH_CHANNELS = 16
+PATCH_CHANNELS = PROBE_CHANNELS
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _DIRECTIONS = 3  # of each Jones factor, over which its power is averaged
 _LONGEST_STEP = 3  # times the usual step in time; a longer one is a gap between scans
@@ -33,7 +34,7 @@ def draw_patches(data: WeightedDataset, keys: Sequence[BlockKey], rows: int, cou
     frequencies, bands = data.data.frequencies_of(keys[0]), data.channel_bands(keys[0])
     width = min(PATCH_CHANNELS, len(frequencies))
     across = -(-len(frequencies) // width)
-    block_rows = np.array([data.data.row_count(key) for key in keys])
+    block_rows = np.array([len(data.rows_with(key, stokes)) for key in keys])
     starts = np.cumsum([0, *-(-block_rows // rows)])
     drawn, columns = _spread_out(count, starts[-1], across, np.random.default_rng(keys[0]))
 
@@ -47,7 +48,7 @@ def draw_patches(data: WeightedDataset, keys: Sequence[BlockKey], rows: int, cou
         channel = (width * along[:, None] + np.arange(width))[:, None, :]
         exists = (row < length) & (channel < len(frequencies))
         row, channel = np.minimum(row, length - 1), np.minimum(channel, len(frequencies) - 1)
-        part = data.samples(key, row, channel, stokes)
+        part = data.samples(key, data.rows_with(key, stokes)[row], channel, stokes)
         part["imaging"] = part["imaging"] * exists
         parts.append(part | {"channel": channel})
     every = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -64,7 +65,7 @@ def draw_patches(data: WeightedDataset, keys: Sequence[BlockKey], rows: int, cou
     imaging = every["imaging"].astype(float) * (gain_power > 0)
     natural = every["natural"].astype(float) * (imaging > 0)
     values = {letter: every[letter] for letter in stokes}
-    stands_for = starts[-1] * across / len(drawn)
+    stands_for = starts[-1] * across / len(drawn) * sum(map(data.data.row_count, keys)) / block_rows.sum()
     return Patches(stands_for, bands[every["channel"]], natural, imaging, gain_power, follows, values)
 
 

@@ -10,6 +10,7 @@ from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.jones import Jones, JonesFactor
 from facetflow.stages.core.products.visibilities import Block, Observation, Visibilities, Window
 from facetflow.stages.core.products.weights import Weights
+from facetflow.stages.ingest.keep import Keeping
 from support.gridder_files import stage
 from support.gridding import complex_noise, fringe, random_chunk, track
 from support.run_products import ARCSEC, GRID, two_facets
@@ -40,6 +41,7 @@ class Set:
     spikes: float = 0.0
     noise: float = 1.0
     garbage_antenna: bool = False  # one with no solutions
+    probed: float = 0.0  # if not 0, Stokes I is stored with this share of the rows of Q
 
     def write(self, folder, number):
         """Returns the true rms of each sample."""
@@ -66,6 +68,8 @@ class Set:
             Block(0, *(c[rows] for c in columns), weight[rows].astype("f4"), {s: v[rows] for s, v in values.items()})
             for rows in np.array_split(np.arange(len(rms)), 2)
         ]
+        if self.probed:
+            blocks = list(map(Keeping("I", "Q", self.probed, cross_flags=False).reduced, blocks))
         everyone = np.arange(self.antennas)
         observation = Observation(
             *(f"{number}.ms", "DATA", 0, "field", "telescope", IMAGE.centre, np.zeros(2), "linear", self.stokes),
@@ -106,6 +110,7 @@ def image(folder, *sets, stokes="I", bands=2, scheme="briggs", sparsify=1, shard
 
 
 CASES = {
+    "a bright sky, and a few rows of Q": [Set(sky_jy=1000, sky_offset=0.05, probed=0.25)],
     "tiny weights": [Set(weight_scale=1e-6)],
     "huge weights": [Set(weight_scale=1e6)],
     "sets of different scales": [Set(weight_scale=3, noise=2), Set(lowest_hz=1.38e8, channels=21)],
