@@ -180,6 +180,11 @@ class DataOptions:
     alternate: str | None = option(
         kinds.optional(kinds.choice("even", "odd"), "all"), "all", "Keep only every other integration."
     )
+    predict_selected: bool = option(
+        kinds.boolean(),
+        False,
+        "A prediction fills only the selected channels and times. Other cells keep their values.",
+    )
     antennas: tuple[str, ...] | None = option(
         kinds.optional(_NAMES, "all"), "all", "Keep only baselines between these antennas: names, or patterns like CS*."
     )

@@ -48,7 +48,7 @@ class Selection:
         self.field = self.fields[0]
         self.uvw_directions = {field: ms.direction("PHASE_DIR", field) for field in self.fields}
         self.phase_centre = ms.phase_centre(self.field)
-        self.data = DataOptions() if coordinates_only else data
+        self.data = filters.of_prediction(data) if coordinates_only else data
         window_of = functools.cache(lambda description: filters.select_channels(ms, description, self.data))
         rules = filters.field_filters(self.fields)
         if not coordinates_only:
@@ -57,6 +57,8 @@ class Selection:
                 raise InputError("\n".join(unmatched))
             self.warnings += unmatched
             rules += filters.imaging_filters(ms, self.fields, data, window_of, antennas)
+        else:  # without the first and the last, which drop autocorrelations and flagged rows
+            rules += filters.imaging_filters(ms, self.fields, self.data, window_of, np.ones(1, bool))[1:-1]
         self.scan = RowScan(ms, rules, most_rows, cache_bytes)
         # Wholly flagged windows are listed too, so that the bands do not depend on how flags are stored.
         self.windows = [window for number in self.scan.descriptions if (window := window_of(number))]

@@ -94,6 +94,12 @@ def field_filters(fields: Sequence[int]) -> list[RowFilter]:
     ]
 
 
+def of_prediction(data: DataOptions) -> DataOptions:
+    """The part of a selection that a prediction keeps to."""
+    keys = ("windows", "channels", "frequency_range", "time_range", "scans", "integrations", "alternate")
+    return DataOptions(**{key: getattr(data, key) for key in keys if data.predict_selected})
+
+
 def imaging_filters(
     ms: MeasurementSet,
     fields: Sequence[int],
