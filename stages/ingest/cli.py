@@ -10,7 +10,7 @@ from facetflow.stages.core.stage import Limits, Stage
 
 
 def run(
-    ms: Annotated[Path, "The Measurement Set, which is only read."],
+    ms: Annotated[Path, "The Measurement Set or UVFITS file, which is only read."],
     output: Annotated[Path, "The visibility file to write."],
     data: DataOptions,
     image: ImageOptions,

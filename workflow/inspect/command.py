@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from facetflow.stages.core.formats.solutions.summary import is_solution_file, summarize_solutions
-from facetflow.stages.core.parsing.identify import FileKind, mistaken
+from facetflow.stages.core.parsing.identify import FileKind, identify, mistaken
 from facetflow.stages.core.products.kinds import is_product, read_product
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.inspect.export import export_images
@@ -22,7 +22,7 @@ def inspect_file(path: Path, export: Path | None = None) -> str:
             lines.append(f"Wrote {written[0]}" + (f" and {len(written) - 1} more" if written[1:] else ""))
     elif export:
         raise InputError(f"{path} is not a stage's product, so it has no image to export. Leave out --export.")
-    elif path.is_dir():
+    elif path.is_dir() or identify(path) is FileKind.UVFITS:
         from facetflow.workflow.inspect.measurement_set import summarize_ms
 
         lines = summarize_ms(path)
@@ -31,7 +31,7 @@ def inspect_file(path: Path, export: Path | None = None) -> str:
     elif is_solution_file(path):
         lines = summarize_solutions(path)
     else:
-        wanted = "a stage's product, a Measurement Set, an H5parm or a killMS file"
+        wanted = "a stage's product, a Measurement Set, a UVFITS file, an H5parm or a killMS file"
         maybe_damaged = FileKind.PRODUCT, FileKind.H5PARM, FileKind.HDF5, FileKind.KILLMS
         raise InputError(mistaken(path, wanted, *maybe_damaged) or f"{path} is not {wanted}, or it is damaged.")
     return "\n".join(_harmless(line) for line in lines)

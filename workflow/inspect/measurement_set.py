@@ -35,7 +35,8 @@ def summarize_ms(path: Path) -> list[str]:
 
 
 def _contents(ms: MeasurementSet) -> Iterator[str]:
-    yield f"{ms.path}: Measurement Set of {ms.telescope or 'an unnamed telescope'}, {ms.rows} rows"
+    kind = "UVFITS file" if ms.is_uvfits else "Measurement Set"
+    yield f"{ms.path}: {kind} of {ms.telescope or 'an unnamed telescope'}, {ms.rows} rows"
     if ends := [end for chunk in ms.chunks("TIME") for end in (chunk.min(), chunk.max())]:
         yield f"time: {time_span(np.array(ends))} UTC"
     yield f"antennas: {len(ms.antenna_names)}, {some_of(ms.antenna_names, 5)}"

@@ -20,6 +20,8 @@ def stokes_to_store(options: Options, observations: Mapping[int, Observation]) -
         if (entries := max(entries, found)) == 4:
             break
     letters = set(options.data.keep_stokes or "")
+    if options.image.outliers == "auto":  # they are looked for in Stokes I
+        letters.add("I")
     for order in {PAULI_ORDER[observation.feeds] for observation in used.values()}:
         mixed = {order.index(letter) // entries for letter in options.image.stokes}
         letters |= {letter for place, letter in enumerate(order) if place // entries in mixed}

@@ -17,7 +17,9 @@ from facetflow.stages.core.options.restore import RestoreOptions
 @dataclass(frozen=True)
 class Options:
     ms: tuple[str, ...] = option(
-        kinds.list_of(kinds.text("a path")), REQUIRED, "Measurement Sets: paths, globs or a .txt list of them."
+        kinds.list_of(kinds.text("a path")),
+        REQUIRED,
+        "Measurement Sets or UVFITS files: paths, globs or a .txt list of them.",
     )
     output: str = option(kinds.text("a path"), "results", "Folder for the results.")
     data: DataOptions = section(DataOptions, "Which samples are imaged.")

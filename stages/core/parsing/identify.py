@@ -16,7 +16,7 @@ class FileKind(Enum):
     CASA_CALIBRATION = "a CASA calibration table", "Apply it to the data first, as with CASA's applycal."
     CASA_TABLE = "a casacore table of another kind", "Check the path."
     FOLDER = "a folder", "Check the path."
-    UVFITS = "a UVFITS file", "Convert it to a Measurement Set, as with CASA's importuvfits or pyuvdata."
+    UVFITS = "a UVFITS file", "Name it under `ms` in a config, which `facetflow init` prints for it."
     FITS_IDI = "a FITS-IDI file", "Convert it to a Measurement Set, as with CASA's importfitsidi."
     FITS_TABLE = "a FITS table", "A catalogue can be used as a sky model once it is written as makesourcedb text."
     FITS_IMAGE = "a FITS image", "It can be a sky model (--model) or a mask (deconvolve.mask)."

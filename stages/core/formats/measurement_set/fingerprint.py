@@ -23,6 +23,7 @@ from facetflow.stages.core.runtime.files import write_text
 
 # A file written this recently could be written again within one tick of a coarse clock, so its times prove nothing.
 _SETTLING_NS = 2 * 10**9
+_NO_CONTENTS = ("table.lock", "table.info")
 
 
 class Fingerprint:
@@ -127,13 +128,13 @@ def _contents(selection: Selection, digest: int) -> str:
 
 
 def _stamp_files(ms: MeasurementSet) -> dict[str, list[int] | None]:
+    files = [ms.path]
+    if not ms.is_uvfits:
+        files = [file for folder in (ms.path, *ms.sources) for file in folder.iterdir()]
+        files = [file for file in files if file.name.startswith("table.") and file.name not in _NO_CONTENTS]
     stamps = {}
-    for folder in ms.path, *ms.sources:
-        for file in folder.iterdir():
-            if file.name.startswith("table.") and file.name not in ("table.lock", "table.info"):
-                status = file.stat()
-                settled = abs(time.time_ns() - status.st_ctime_ns) > _SETTLING_NS
-                stamps[str(file.resolve())] = (
-                    [status.st_size, status.st_mtime_ns, status.st_ctime_ns] if settled else None
-                )
+    for file in files:
+        status = file.stat()
+        settled = abs(time.time_ns() - status.st_ctime_ns) > _SETTLING_NS
+        stamps[str(file.resolve())] = [status.st_size, status.st_mtime_ns, status.st_ctime_ns] if settled else None
     return stamps

@@ -15,9 +15,10 @@ from casacore import tables
 
 from facetflow.stages.core.formats.measurement_set.opening.literal import literal_path
 from facetflow.stages.core.formats.measurement_set.opening.row_counts import hidden_row_count, with_row_count
+from facetflow.stages.core.formats.spectral_frames import SPECTRAL_FRAMES
 from facetflow.stages.core.maths.correlations import CORRELATION_NAMES
 from facetflow.stages.core.maths.geometry import Direction
-from facetflow.stages.core.parsing.identify import FileKind, mistaken
+from facetflow.stages.core.parsing.identify import FileKind, identify, mistaken
 from facetflow.stages.core.parsing.quantities import parse_quantity
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
@@ -30,7 +31,6 @@ BEAM_KEYWORDS = ("LOFAR_APPLIED_BEAM_MODE", "LOFAR_APPLIED_BEAM_DIR")  # of a co
 ROW_COLUMNS = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "UVW", "FIELD_ID", "DATA_DESC_ID")
 _FRAMES = {"J2000": "J2000", "ICRS": "ICRS", "B1950": "B1950", "B1950_VLA": "B1950"}
 _FRAME_CODES = {0: "J2000", 4: "B1950", 5: "B1950_VLA", 21: "ICRS"}
-_SPECTRAL_FRAMES = ("SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP", "CMBDIPOL")
 _BEAM_MODES = {"none": "none", "full": "full", "default": "full", "arrayfactor": "array_factor", "element": "element"}
 
 
@@ -71,7 +71,8 @@ def suggestion(name: str, known: Sequence[str]) -> str:
 class MeasurementSet:
     """Use it in a `with` block, which also turns casacore's errors into an InputError that names the set.
 
-    Reading takes no lock, so it neither waits for other programs nor needs a writable folder.
+    Reading takes no lock, so it neither waits for other programs nor needs a writable folder. A UVFITS file opens as a
+    set too, for reading only.
     """
 
     def __init__(self, path: Path | str, write: bool = False) -> None:
@@ -79,6 +80,12 @@ class MeasurementSet:
         self._subtables: dict[str, tables.table] = {}
         self._layouts: dict[int, Layout] = {}
         self._write = write
+        self._open_tables = ExitStack()
+        self.warnings: list[str] = []  # of a UVFITS file
+        self.is_uvfits = identify(self.path) is FileKind.UVFITS
+        if self.is_uvfits:
+            self._open_uvfits()
+            return
         if not self.path.exists():
             raise InputError(f"The Measurement Set {path} does not exist. Check the path.")
         if self.path.is_dir() and not os.access(self.path, os.R_OK | os.X_OK):
@@ -90,9 +97,8 @@ class MeasurementSet:
             raise InputError(
                 f"{path} is not a Measurement Set, which is a folder that holds table.dat. Check the path."
             )
-        self._open_tables = ExitStack()
         try:
-            self.main = self._open(self.path, write)
+            self.main: tables.table = self._open(self.path, write)
         except RuntimeError as error:
             self.close()
             raise self._failure(error) from None
@@ -113,6 +119,21 @@ class MeasurementSet:
 
     def close(self) -> None:
         self._open_tables.close()
+
+    def _open_uvfits(self) -> None:
+        from facetflow.stages.core.formats.uvfits.opened import open_uvfits  # imports astropy
+
+        if self._write:
+            self.require_columns_to_write()
+        opened = open_uvfits(self.path)
+        self.main, self._subtables, self.warnings = opened.main, dict(opened.subtables), opened.warnings
+
+    def require_columns_to_write(self) -> None:
+        if self.is_uvfits:
+            raise InputError(
+                f"{self.path} is a UVFITS file, which can be imaged but has no column to predict into. Convert it to a "
+                "Measurement Set, as with CASA's importuvfits."
+            )
 
     def _open(self, path: Path, write: bool = False) -> tables.table:
         if rows := hidden_row_count(path):
@@ -307,7 +328,7 @@ class MeasurementSet:
                 window,
                 frequencies,
                 np.broadcast_to(widths, frequencies.shape).astype(float),
-                _SPECTRAL_FRAMES[frame] if 0 <= frame < len(_SPECTRAL_FRAMES) else "TOPOCENT",
+                SPECTRAL_FRAMES[frame] if 0 <= frame < len(SPECTRAL_FRAMES) else "TOPOCENT",
                 tuple(CORRELATION_NAMES.get(code, f"CORR_TYPE {code}") for code in codes),
             )
         return self._layouts[description]

@@ -41,7 +41,7 @@ class Selection:
         cache_bytes: int = 0,
     ) -> None:
         self.ms, self.coordinates_only, self.one_of_several = ms, coordinates_only, one_of_several
-        self.warnings: list[str] = []
+        self.warnings = list(ms.warnings)
         self.column = data_column(ms, data, required=not coordinates_only)
         ms.require_usual_units()
         self.fields = choose_fields(ms, data.field)
