@@ -37,6 +37,7 @@ def check_column(observation: Observation, column: str, mode: str, overwrite: bo
     if mode not in MODES:
         raise InputError(f"The mode is {mode!r}, but expected one of {', '.join(MODES)}.")
     with MeasurementSet(observation.path) as ms:
+        ms.require_columns_to_write()
         exists, where = column in ms.columns, f"{column} of {ms.path}"
         if not os.access(ms.path, os.W_OK) or not os.access(ms.path / "table.dat", os.W_OK):
             raise InputError(f"{ms.path} is read-only, so {column} cannot be written. Predict into a copy.")

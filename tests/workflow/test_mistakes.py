@@ -57,7 +57,8 @@ def checked(changes, prediction=None):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("init obs.uvfits", "obs.uvfits is a UVFITS file"),
+        ("run obs.uvfits", "obs.uvfits is a UVFITS file, not a config"),
+        ("init obs.uvfits", "obs.uvfits is a UVFITS file that has 3 places along"),
         ("init image.fits", "is a FITS image"),
         ("init gains.h5", "is an H5parm"),
         ("init obs.tar.gz", "archive"),

@@ -19,7 +19,7 @@ from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.frontends.ddfacet.parset import translate_parset
 from facetflow.workflow.init.solutions import solutions_beside
 from facetflow.workflow.planning.advice import NOTABLE_LOSS, smearing_loss
-from facetflow.workflow.settings.config import is_ms_list, resolve_ms
+from facetflow.workflow.settings.config import is_ms_list, may_be_a_set, resolve_ms
 from facetflow.workflow.settings.config_text import Setting, comment, config_lines
 
 _ROWS_SAMPLED = 1 << 20  # over all sets
@@ -31,7 +31,8 @@ _WIDEST_FIELD = 1.0  # in direction cosines
 
 def starting_config(paths: Sequence[Path]) -> str:
     """The text of a config for Measurement Sets (paths, globs or lists), or for one DDFacet parset."""
-    parsets = [path for path in paths if path.suffix == ".parset" or (path.is_file() and not is_ms_list(str(path)))]
+    files = [path for path in paths if path.is_file() and not is_ms_list(str(path)) and not may_be_a_set(path)]
+    parsets = [path for path in paths if path.suffix == ".parset" or path in files]
     if not parsets:
         return _config_for_sets([str(path) for path in paths])
     if message := mistaken(parsets[0], "a Measurement Set or a DDFacet parset", FileKind.PARSET, FileKind.DP3_PARSET):

@@ -105,7 +105,7 @@ def measurement_sets(wildcards):
         return []
     sets = plan(wildcards).found.sets
     chosen = [sets[int(wildcards.ms)], sets[0]] if "ms" in wildcards.keys() else sets
-    by_hand = {path for path in chosen if Path(path).exists() and not Path(path, ".snakemake_timestamp").exists()}
+    by_hand = {path for path in chosen if Path(path).is_dir() and not Path(path, ".snakemake_timestamp").exists()}
     return [*(ancient(path) if path in by_hand else path for path in dict.fromkeys(chosen)), *PIPELINE.wait_for]
 
 

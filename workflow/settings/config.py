@@ -9,7 +9,7 @@ from typing import Any
 
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.options.declare import canonical_key, parse_options
-from facetflow.stages.core.parsing.identify import FileKind, mistaken
+from facetflow.stages.core.parsing.identify import FileKind, identify, mistaken
 from facetflow.stages.core.parsing.text import numbered_lines, read_text, shown, unquoted
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
@@ -181,7 +181,11 @@ def _folders(entry: str, base: Path = Path()) -> list[Path]:
             names = sorted(glob.glob(entry, root_dir=base))  # noqa: PTH207 (Path.glob takes no absolute pattern)
         except (OSError, RecursionError, ValueError):
             return []
-    return [base / name for name in names if os.path.isdir(base / name)]  # noqa: PTH112 (as in _is_file)
+    return [base / name for name in names if may_be_a_set(base / name)]
+
+
+def may_be_a_set(path: Path) -> bool:
+    return os.path.isdir(path) or identify(path) is FileKind.UVFITS  # noqa: PTH112 (as in _is_file)
 
 
 def _is_file(entry: str) -> bool:
