@@ -18,7 +18,7 @@ from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.frontends.ddfacet.parset import translate_parset
 from facetflow.workflow.init.solutions import solutions_beside
-from facetflow.workflow.planning.advice import NOTABLE_LOSS, smearing_loss
+from facetflow.workflow.planning.advice import EXTREME_LOSS, NOTABLE_LOSS, smearing_loss
 from facetflow.workflow.settings.config import is_ms_list, may_be_a_set, resolve_ms
 from facetflow.workflow.settings.config_text import Setting, comment, config_lines
 
@@ -84,7 +84,7 @@ def _config_for_sets(entries: list[str]) -> str:
         Setting("weighting.robust", 0, "Briggs: -2 is sharpest, 2 most sensitive"),
         *solutions,
         *_beam(paths[0], is_lofar),
-        *[smearing] * (loss > NOTABLE_LOSS),
+        *[smearing] * (NOTABLE_LOSS < loss <= EXTREME_LOSS),
         Setting("deconvolve.algorithm", "hmp", "or ssd, hogbom"),
         Setting("deconvolve.threshold", "auto", "or a level, such as 5mJy or 4sigma"),
     ]

@@ -13,6 +13,7 @@ from facetflow.workflow.planning.describe import angle
 _EARTH_ROTATION = 7.292e-5  # rad/s
 _FEWEST_PIXELS = 2.5  # across the finest fringe; below 2, samples are lost
 NOTABLE_LOSS = 0.05  # of a source's peak, through smearing
+EXTREME_LOSS = 0.9  # the peak then halves within one of the regions that share a PSF
 _MOST_ANTENNAS = 200  # whose baselines are averaged over
 
 
@@ -27,11 +28,14 @@ def sampling_warnings(options: Options, sets: Sequence[Description]) -> list[str
             f"{angle(1 / longest)} apart. Use about {angle(1 / longest / 4)}, or set data.uv_max or weighting.taper."
         )
     loss = smearing_loss(sets, options.image.cell * max(options.image.size) / 2, options.weighting)
-    if loss > NOTABLE_LOSS and not options.gridder.smearing:
+    taken = f"At the edge of the image, averaging in time and frequency takes about {loss:.0%} of a source's peak. "
+    if loss > EXTREME_LOSS:
         warnings.append(
-            f"At the edge of the image, averaging in time and frequency takes about {loss:.0%} of a source's peak. "
-            "Set gridder.smearing to true if fluxes there matter."
+            f"{taken}The PSF then changes too fast for deconvolution with gridder.smearing to follow it. For true "
+            "fluxes far from the centre, use data that are less averaged."
         )
+    elif loss > NOTABLE_LOSS and not options.gridder.smearing:
+        warnings.append(f"{taken}Set gridder.smearing to true if fluxes there matter.")
     return warnings
 
 
