@@ -20,7 +20,7 @@ _EDGE_BEAMS = 2  # a source so near the edge may be the sidelobe of one beyond i
 _LOUDER = 1.5  # times the typical noise: more than chance and the usual sidelobes give
 _BRIGHTEST = 5  # sources that are looked at
 _STEEPEST = 2.0  # the largest likely spectral index, in size
-_HIGH_SIDELOBES = 0.04  # rms; it means some 300 independent samples or fewer
+HIGH_SIDELOBES = 0.04  # rms; it means some 300 independent samples or fewer
 _LARGEST_SCATTERED = 2.0  # times what is left of the sources; phase errors of 1.3 radians rms scatter that much
 
 
@@ -63,7 +63,7 @@ def explain_excess(
             f"It is {round_source:.1f} times higher round the source at {position}, which points to calibration errors "
             "there: solve for the gains towards it."
         )
-    if sidelobes > _HIGH_SIDELOBES:
+    if sidelobes > HIGH_SIDELOBES:
         return (
             f"The PSF's sidelobes have an rms of {sidelobes:.0%}, which points to too few samples to tell more sources "
             "apart: add data, or give a mask."

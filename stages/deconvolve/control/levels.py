@@ -14,6 +14,7 @@ _ROUNDING = 1e-7  # of the dirty peak: what single precision can hold
 _ACCURACY_SHARE = 0.1  # errors of the visibilities average down in the image by at least this
 _DEEPEST_FOR_JY = 1.5  # sigmas, in the automatic mask: a threshold in Jy may lie under the noise by mistake
 _DEEPEST = 0.3  # sigmas, whatever the threshold
+_DEEPEST_ON_TRIAL = 1.0  # sigmas
 _OVERSHOOT = 0.8  # of the threshold, so that peaks left just under it do not call for another major cycle
 _DEPTHS = 0.02, 0.3  # the range of the automatic peak factor
 _KEPT = 0.9  # of the level at which a component enters, so that it does not come and go
@@ -54,6 +55,12 @@ class Levels:
 
     def at_most(self, sigmas: float) -> "Levels":
         return replace(self, seed_sigmas=min(self.seed_sigmas, sigmas), mask_sigmas=min(self.mask_sigmas, sigmas))
+
+    def as_if_thermal(self, thermal_share: float) -> "Levels":
+        """The mask is cleaned as if the noise were thermal, which is `thermal_share` of it."""
+        return replace(
+            self, mask_sigmas=min(self.mask_sigmas, max(self.mask_sigmas * thermal_share, _DEEPEST_ON_TRIAL))
+        )
 
 
 def cycle_depth(options: DeconvolveOptions, psf_error: float) -> float:

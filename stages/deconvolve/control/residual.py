@@ -135,6 +135,9 @@ class Residual:
                 sigmas = level / max(float(plane.stats.noise.max()), 1e-30)
                 plane = self._searched(plane.number, plane.levels.at_most(sigmas))
                 peak = level / max(depth, 1e-30)
+            elif now.action == "tried deeper":
+                thermal_share = plane.stats.thermal_noise / max(plane.stats.typical_noise, 1e-30)
+                plane, peak = self._searched(plane.number, plane.levels.as_if_thermal(thermal_share)), 0.0
             floors.append(plane.levels.floor(depth, peak))
             outcome = run_minor_cycle(cube, plane, floors[-1], self._masks[plane.number], setting, self._threads)
             parts.append(to_sources(outcome.table, plane.number, cube.stokes, setting.psfs, setting.spectra))

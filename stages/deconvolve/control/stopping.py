@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.products.verdict import Cycle
+from facetflow.stages.deconvolve.control.diagnosis import HIGH_SIDELOBES
 from facetflow.stages.deconvolve.control.levels import AUTOMATIC_SIGMAS
 
-CLEANING = ("cleaned", "cut short", "tried")
+CLEANING = ("cleaned", "cut short", "tried", "tried deeper")
 AT_THE_NOISE = 1.5  # times the thermal noise; faint sources and their sidelobes keep even a perfect image above 1
 _WORSE_RMS, _WORSE_PEAK = 1.03, 1.5  # growth that shows a step to have been too long
 _SAME_RMS, _FAR_LOWER_PEAK = 1.002, 0.7  # a wide image's rms hardly feels one source, so there the peak decides
@@ -18,7 +19,8 @@ _SETTLED_NOISE = 1.12  # a fit leaves out what is under its noise, so it is repe
 _MOST_DAMPINGS = 3
 _CONFUSING = 0.02  # sidelobes times sigmas; with less, it takes thousands of equal sources to hide each other
 _FAR_WORSE_RMS = 1.2  # whatever chi-squared says; it shows the PSF to be wrong, so later steps are shortened too
-_PAYING_TRIAL = 0.9  # of the rms
+# Of the rms. Deep cleaning takes up calibration errors too, so it is believed only if it explains most of what is left.
+_PAYING_TRIALS = {"tried": 0.9, "tried deeper": 0.5}
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ def judge(
     came_from = before.action if before else ""
     if now.sparsify > 1 and now.cycle > 0:
         return _judge_sparsified(history, best, last)
-    idle_trial = came_from == "tried" and now.rms > _PAYING_TRIAL * champion.rms
+    idle_trial = came_from in _PAYING_TRIALS and now.rms > _PAYING_TRIALS[came_from] * champion.rms
     if _is_better(now, champion) and not idle_trial:
         best = now.cycle
     kept = "" if best == now.cycle else f" The model of cycle {best}, whose residual is the best, is the one kept."
@@ -81,6 +83,11 @@ def judge(
         )
     if not last and not idle_trial and _may_be_confused(now, options, sidelobes):
         return Decision("tried", "No peak stands out; trying whether the highest are sources all the same.", best)
+    has_few_samples = sidelobes > HIGH_SIDELOBES and now.thermal_noise > 0 and now.components > 0
+    if not last and came_from == "tried" and idle_trial and has_few_samples and not _is_worse(now, champion):
+        return Decision(
+            "tried deeper", "Trying whether the noise is the sidelobes of faint parts of the sources.", best
+        )
     return stop(*_conclusion(history[best], has_work, options, explain_excess))
 
 
