@@ -12,6 +12,7 @@ from importlib import import_module
 from pathlib import Path
 
 from facetflow.stages.core.stage import Limits, Stage
+from facetflow.stages.restore.public import COMMAND_VARIABLE
 
 IMAGING_STAGES = (
     "ingest",
@@ -38,11 +39,16 @@ def takes_limits(name: str) -> bool:
 
 def put_executables_on_path() -> None:
     """Jobs then find the stages of this very installation, whether or not its environment is active."""
+    os.environ["FACETFLOW_PYTHON"] = sys.executable  # for the profiles
     user_scripts = sysconfig.get_path("scripts", sysconfig.get_preferred_scheme("user"))
     for folder in (sysconfig.get_path("scripts"), Path(sys.argv[0]).absolute().parent, user_scripts):
         if Path(folder, "facetflow-ingest").exists():
             os.environ["PATH"] = f"{folder}{os.pathsep}{os.environ.get('PATH', os.defpath)}"
             return
+
+
+def name_command_for_headers() -> None:
+    os.environ.setdefault(COMMAND_VARIABLE, shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]))
 
 
 def name_source_for_conda() -> None:

@@ -110,6 +110,8 @@ class Stage:
     def _execute(self, given: dict[str, Any]) -> None:
         start = time.perf_counter()
         lineage = None
+        if given["signature"]:
+            log.logger.info("%s %s at %s", log.STARTED, os.uname().nodename, time.strftime("%Y-%m-%d %H:%M:%S"))
         if given["record"] and given["signature"]:
             values = [given[name] for name in given.keys() - {"record"}]
             items = [item for value in values for item in (value if isinstance(value, list) else [value])]

@@ -72,9 +72,12 @@ def test_a_field_cannot_change_what_all_share(key):
 
 
 def test_a_quiet_log_gets_a_line_with_the_progress(tmp_path, capsys):
-    (tmp_path / "log").write_text("progress 10%\nprogress 40%\n")
+    (tmp_path / "log").write_text("progress 90%\n")  # of an earlier attempt
+    job = Job("grid-facets", "P1", "grid-facets, cycle 2", tmp_path / "log", [Path()])
+    assert job.fraction() is None
+    job.log.write_text("progress 10%\nprogress 40%\n")
     display = Lines(period=0.01, heartbeat=0.02)
-    display.started(Job("grid-facets", "P1", "grid-facets, cycle 2", tmp_path / "log", [Path()]))
+    display.started(job)
     printed, deadline = "", time.monotonic() + 30
     while "left" not in printed and time.monotonic() < deadline:
         time.sleep(0.02)

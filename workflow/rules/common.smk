@@ -9,6 +9,7 @@ from facetflow.workflow.executables import IMAGING_STAGES, launcher, stage, take
 from facetflow.workflow.planning.cycles import Step, obsolete_files, sparsify_after, step_after_first, walk
 from facetflow.workflow.planning.layout import benchmark_of, record_of, shard_names
 from facetflow.workflow.reuse.scratch import trigger_file
+from facetflow.workflow.running.cluster.joining import leave_tidying_to_run
 from facetflow.workflow.settings.fields import NAME_PATTERN
 
 FILES = PIPELINE.run.patterns
@@ -75,6 +76,7 @@ def trigger_unless(is_current):
 
     def inputs(wildcards):
         if PIPELINE.in_job:
+            leave_tidying_to_run(workflow)  # only by now does Snakemake have that setting
             return []
         files = plan(wildcards).files
         paths = [str(trigger_file(files)), *[str(files.plan)] * PIPELINE.checks_later]  # the check writes the plan

@@ -13,20 +13,19 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, Self
 
-import psutil
-
 from facetflow.stages.core.products.verdict import Verdict
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.lineage import RECORD_SUFFIX, read_record
 from facetflow.workflow.planning.cycles import Step
 from facetflow.workflow.planning.describe import counted, duration, free_disk, refusal_text
 from facetflow.workflow.planning.plan import Run
-from facetflow.workflow.running.progress import Job, open_display, read_tail
+from facetflow.workflow.running.processes import stop_descendants
+from facetflow.workflow.running.progress import Job, open_display
 
 _SNAKEMAKE = logging.getLogger("snakemake.logging")
 _MINOR_RULES = ("regions", "further_result", "check", "demo_data")  # no stages; their messages are Snakemake's to show
 _NEARLY_FULL = 20_000_000  # bytes
-_GRACE = 3  # seconds that a stage has to remove its partial files
+_SHOWN_LINES = 12
 
 
 @dataclass
@@ -46,7 +45,8 @@ class Events:
             job = self.running.pop(facts["job_id"], None)
             self.failed.pop(facts["job_id"], None)
         elif event == "job_error" and (job := self.running.pop(facts["jobid"], None)):
-            job.other_logs = [Path(name) for name in facts["log"][1:]]
+            job.other_logs = [*map(Path, facts["log"][1:]), *[job.scheduler_log] * bool(job.read(job.scheduler_log))]
+            job.executor_said = (facts.get("rule_msg") or "").partition("For further error details")[0].strip()
             self.failed[facts["jobid"]] = job
         return event, job
 
@@ -140,16 +140,7 @@ class Monitor:
         if self._stopped_by:
             return
         self._stopped_by = number
-        jobs = psutil.Process().children(recursive=True)
-        for process in jobs:
-            with suppress(psutil.Error):
-                process.terminate()
-        deadline = time.monotonic() + _GRACE
-        for process in jobs:
-            with suppress(psutil.Error):
-                while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
-                    time.sleep(0.02)
-                process.kill()
+        stop_descendants()
         raise KeyboardInterrupt
 
 
@@ -216,24 +207,33 @@ def failure_lines(run: Run, events: Events) -> list[str]:
         message = _own_message(job)
         if (job.field, message) not in told:
             told.add((job.field, message))
-            lines.append(f"{job.label} failed. Its log is {_shown(run, job.log)}")
+            where = (
+                f" Its log is {_shown(run, job.log)}"
+                if job.read(job.log) or not (job.other_logs or job.executor_said)
+                else ""
+            )
+            lines.append(f"{job.label} failed.{where}")
             lines.append(_shown(run, message))
     return lines
 
 
 def _own_message(job: Job) -> str:
-    lines = [line for line in read_tail(job.log).splitlines() if not line.startswith("progress ")]
+    lines = [line for line in job.read(job.log).splitlines() if not line.startswith("progress ")]
     starts = [index for index, line in enumerate(lines) if line.startswith("facetflow") and ": error: " in line]
     if starts:
         return "\n".join(lines[starts[-1] :])
     if free_disk(job.log.parent) < _NEARLY_FULL:
         reason = "the disk is full. Free some space and run the same command again."
     elif any(line.startswith("Traceback") for line in lines):
-        reason = "a fault in the program, which ends:\n" + "\n".join(lines[-12:])
+        reason = "a fault in the program, which ends:\n" + "\n".join(lines[-_SHOWN_LINES:])
+    elif not job.reached_stage():
+        said = [*(line for path in job.other_logs for line in job.read(path).splitlines()), *lines, job.executor_said]
+        reason = "\n".join(["its job ended before the stage had started.", *list(filter(None, said))[-_SHOWN_LINES:]])
     else:
         reason = (
-            "it ended without a message, so it was probably killed for its memory or time. "
+            "it ended without a message, so it was probably killed for its memory or time, or lost its node. "
             "The same command carries on; if it fails again, lower resources.memory or ask the scheduler for more."
+            f"\n{job.executor_said}".rstrip()
         )
     elsewhere = "".join(f"\nThe scheduler's log is {path}" for path in job.other_logs)
     return f"facetflow-{job.stage}: error: {reason}{elsewhere}"

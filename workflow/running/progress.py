@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from facetflow.stages.core.runtime.log import STARTED
 from facetflow.workflow.planning.describe import duration
 
 HEARTBEAT = 30  # seconds between lines, at most, in a log
@@ -25,7 +26,24 @@ class Job:
     outputs: list[Path]
     start: float = dataclasses.field(default_factory=time.monotonic)
     other_logs: list[Path] = dataclasses.field(default_factory=list)  # a scheduler's
+    executor_said: str = ""  # of its failure
     furthest: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._earlier = {path: _state(path) for path in (self.log, self.scheduler_log)}
+
+    @property
+    def scheduler_log(self) -> Path:
+        """Where the profiles for PBS, Grid Engine and LSF put it."""
+        return Path(f"{self.log}.scheduler")
+
+    def read(self, log: Path) -> str:
+        """The end of a log. Until a cluster's job starts, that of an earlier attempt is there, and counts as empty."""
+        return "" if _state(log) == self._earlier.get(log) else _read_tail(log)
+
+    def reached_stage(self) -> bool:
+        said = self.read(self.log)
+        return STARTED in said or len(said) > _TAIL // 2
 
     @property
     def label(self) -> str:
@@ -37,7 +55,7 @@ class Job:
 
     def fraction(self) -> float | None:
         """The furthest that the stage has said it is. One that starts a second pass must not send its bar back."""
-        reports = re.findall(r"^progress (\d+)%$", read_tail(self.log), re.MULTILINE)
+        reports = re.findall(r"^progress (\d+)%$", self.read(self.log), re.MULTILINE)
         self.furthest = max([self.furthest, *(int(report) / 100 for report in reports)])
         return self.furthest or None
 
@@ -45,7 +63,13 @@ class Job:
         return f"about {duration(self.elapsed * (1 - fraction) / fraction)} left" if fraction and fraction < 1 else ""
 
 
-def read_tail(path: Path) -> str:
+def _state(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        return (status := path.stat()).st_size, status.st_mtime_ns
+    return None
+
+
+def _read_tail(path: Path) -> str:
     try:
         with path.open("rb") as file:
             file.seek(max(0, file.seek(0, 2) - _TAIL))

@@ -11,8 +11,9 @@ from pathlib import Path
 
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.entry.pipeline import Pipeline, hand_to_snakefile
-from facetflow.workflow.executables import client_words
+from facetflow.workflow.executables import client_words, name_command_for_headers
 from facetflow.workflow.planning.findings import Prediction
+from facetflow.workflow.running.claims import release_claims
 from facetflow.workflow.running.forking import stage_server
 from facetflow.workflow.running.launch import machine_for, plan_run, start_checks
 from facetflow.workflow.settings.fields import Fields
@@ -46,11 +47,13 @@ def run_workflow(fields: Fields, prediction: Prediction | None, cores: int | Non
         arguments.max_jobs_per_timespan = None  # its timer would keep the process alive for another second
     only_asks = any(getattr(arguments, name, None) for name in _QUESTIONS)
     run = plan_run(fields, checks.result(), prediction, machine)
+    name_command_for_headers()  # before the claim, which passes it on
     hand_to_snakefile(pipeline := Pipeline(run, claim=not only_asks))
     if only_asks:
         return int(not args_to_api(arguments, parser))
     is_finished = all(ledger.is_current(ledger.files.report_record) for ledger in pipeline.ledgers.values())
     with ExitStack() as stack:
+        stack.callback(release_claims)
         if not (cluster or is_finished or _has_own_software(arguments)):
             client_words[:] = stack.enter_context(stage_server())
         monitor = stack.enter_context(Monitor(run, chatter=arguments.verbose or arguments.printshellcmds))
@@ -80,6 +83,8 @@ def _snakemake_arguments(cores: int | None, words: Sequence[str], many_fields: b
         reason = reason.strip().rstrip(".")
         if "--executor" in reason and "slurm" in reason:
             reason += ". Slurm needs facetflow's extra `slurm`"
+        elif "cluster-generic" in reason:
+            reason += ". PBS, Grid Engine and LSF need facetflow's extra `cluster`"
         raise InputError(f"{reason}. See `facetflow run --help` and `snakemake --help`.") from None
     if arguments.directory or arguments.configfile or arguments.config:
         raise InputError("--directory, --configfile and --config are not passed on. Name a config, and use --set.")

@@ -10,7 +10,8 @@ from pathlib import Path
 def atomic_path(path: Path) -> Iterator[Path]:
     """A temporary name beside `path`, renamed to it when the block ends without an error."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    number = int.from_bytes(os.urandom(4))  # a process id may be the same on another node
+    temporary = path.with_name(f".{path.name}.{number}.partial")
     try:
         yield temporary
         temporary.replace(path)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 logger = logging.getLogger("facetflow")
+STARTED = "started on"  # the first words in the log of a workflow's job
 
 
 @dataclass

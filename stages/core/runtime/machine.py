@@ -7,12 +7,23 @@ from pathlib import Path
 DEFAULT_MEMORY_SHARE = 0.7
 # Stages do their own threading; a library's pool on top of it would overrun the cores that were granted.
 ONE_THREAD_EACH = {f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "OMP", "MKL", "DUCC0")}
+# Many sites do not bind a job to its cores. Each pair of variables marks a job, and gives its cores on this node.
+_GRANTED_CORES = (
+    ("SLURM_JOB_ID", "SLURM_CPUS_ON_NODE"),
+    ("PBS_JOBID", "NCPUS"),
+    ("PBS_JOBID", "PBS_NUM_PPN"),
+    ("JOB_ID", "NSLOTS"),
+    ("LSB_JOBID", "LSB_DJOB_NUMPROC"),
+)
 
 
 def usable_threads(wanted: int = 0) -> int:
-    """`wanted` threads (0: all), but no more than the CPU affinity allows."""
+    """`wanted` threads, but no more than the CPU affinity allows. 0: all that a scheduler has granted, if any."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(wanted, allowed) if wanted > 0 else allowed
+    if wanted > 0:
+        return min(wanted, allowed)
+    granted = [os.environ.get(cores, "") for job, cores in _GRANTED_CORES if job in os.environ]
+    return min([allowed, *(int(count) for count in granted if count.isdecimal() and int(count))])
 
 
 def granted_memory() -> int:
