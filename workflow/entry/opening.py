@@ -1,23 +1,19 @@
 """Finds out how the Snakefile is being used, and gives its rules their pipeline.
 
-This module and the rules are the only code that looks into Snakemake's `workflow` object.
+This module, the rules and running/cluster/joining.py are the only code that looks into Snakemake's `workflow` object.
 """
 
 import functools
 import json
-import os
-import shlex
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from facetflow.stages.restore.public import COMMAND_VARIABLE
 from facetflow.workflow.entry.embedded import EmbeddedPipeline
-from facetflow.workflow.entry.pipeline import RUN_VARIABLE, Pipeline, handed_over, or_exit
-from facetflow.workflow.executables import name_source_for_conda, put_executables_on_path
+from facetflow.workflow.entry.pipeline import Pipeline, handed_over, or_exit
+from facetflow.workflow.executables import name_command_for_headers, name_source_for_conda, put_executables_on_path
 from facetflow.workflow.planning.grants import Machine
-from facetflow.workflow.planning.plan import Run
+from facetflow.workflow.running.cluster.joining import is_job_of_a_run, join_run, tell_jobs_of
 from facetflow.workflow.running.launch import machine_for, plan_run, start_checks
 from facetflow.workflow.running.monitor import explain_failures_at_exit
 from facetflow.workflow.settings.config import read_config
@@ -28,7 +24,7 @@ DEMO = Path("demo")
 
 def open_pipeline(workflow: Any, config: Mapping[str, Any], snakefile: str) -> Pipeline:
     put_executables_on_path()
-    os.environ.setdefault(COMMAND_VARIABLE, shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]))
+    name_command_for_headers()
     if workflow.deployment_settings and workflow.deployment_settings.deployment_method:
         name_source_for_conda()
     settings = workflow.resource_settings
@@ -37,6 +33,8 @@ def open_pipeline(workflow: Any, config: Mapping[str, Any], snakefile: str) -> P
         return or_exit(lambda: _embedded(json.dumps(config, default=str), machine, in_job))
     pipeline = handed_over[0] if handed_over else or_exit(lambda: _on_its_own(workflow, snakefile, machine, in_job))
     run = pipeline.run
+    if not (in_job or pipeline.checks_later):
+        tell_jobs_of(run, workflow)
     if not run.machine.cluster:
         budget = run.machine.budget(pipeline.all_options()[0]) or 0
         workflow.register_resource("mem_mb", budget // 10**6 - run.machine.own_memory_mb)
@@ -64,7 +62,7 @@ def _is_main(workflow: Any, snakefile: str) -> bool:
 
 def _wants_demo(workflow: Any) -> bool:
     given = workflow.overwrite_configfiles or "ms" in (workflow.config_settings.config or {})
-    return not (given or handed_over or (RUN_VARIABLE in os.environ and not workflow.is_main_process))
+    return not (given or handed_over or is_job_of_a_run(workflow))
 
 
 @functools.cache  # each `use rule` reads the Snakefile again
@@ -76,8 +74,8 @@ def _embedded(config: str, machine: Machine, in_job: bool) -> Pipeline:
 
 
 def _on_its_own(workflow: Any, snakefile: str, machine: Machine, in_job: bool) -> Pipeline:
-    if in_job and RUN_VARIABLE in os.environ:
-        return Pipeline(Run.read(Path(os.environ[RUN_VARIABLE])), in_job=True)
+    if is_job_of_a_run(workflow):
+        return Pipeline(join_run(workflow), in_job=True)
     fields = _fields_of_command_line(workflow, snakefile)
     pipeline: Pipeline
     if in_job or lacks_demo(workflow, snakefile):

@@ -1,7 +1,6 @@
 """All that the rules ask about a run. A dry run or a graph asks too, so asking changes nothing."""
 
 import logging
-import os
 import sys
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,9 +14,6 @@ from facetflow.workflow.reuse.ledger import Ledger
 from facetflow.workflow.reuse.scratch import arm_trigger
 from facetflow.workflow.reuse.upkeep import clear_the_way, put_times_in_order
 from facetflow.workflow.running.lock import hold_lock
-
-# Names the saved run. A cluster's jobs inherit it, and so read the plan instead of checking everything again.
-RUN_VARIABLE = "FACETFLOW_RUN"
 
 Result = TypeVar("Result")
 handed_over: list["Pipeline"] = []  # by `facetflow run`, which has Snakemake in its own process
@@ -62,7 +58,7 @@ class Pipeline:
             put_times_in_order(self.ledgers[name])
         for name, ledger in self.ledgers.items():
             clear_the_way(self.plan(name), ledger)
-        os.environ[RUN_VARIABLE] = str(self.run.write())
+        self.run.write()  # a cluster's jobs read it, instead of checking everything again
 
     def _lock(self) -> None:
         for files in dict.fromkeys([self.run.files, *(plan.files for plan in self.run.plans.values())]):

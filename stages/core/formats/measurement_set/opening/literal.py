@@ -11,6 +11,8 @@ from pathlib import Path
 
 from casacore import tables
 
+from facetflow.stages.core.runtime.file_locks import do_without_locks_if_refused
+
 _hidden: Counter[str] = Counter()
 
 
@@ -24,6 +26,7 @@ def _load_settings() -> None:
 @contextmanager
 def literal_path(path: Path) -> Iterator[str]:
     """The name to give casacore. It has no escape for `$`, so inside the block it cannot see the variables named."""
+    do_without_locks_if_refused(path)  # every table is opened through here
     names = [
         name
         for name in re.findall(r"\$[{(]?(\w+)", f"{path.absolute()}/{path.resolve()}", re.ASCII)
