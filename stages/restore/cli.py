@@ -1,10 +1,11 @@
 """facetflow-restore."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from facetflow.stages.core.options.restore import RestoreOptions
+from facetflow.stages.core.options import ImageOptions, Options, RestoreOptions
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.stage import Limits, Stage
@@ -24,6 +25,7 @@ def run(
     visibilities: Annotated[Path | None, "The first output of ingest, for the names and date in headers."] = None,
     weights: Annotated[Path | None, "The output of weigh, for the weighting in headers."] = None,
     output: Annotated[Path, "Folder for images/, model.h5 and the source lists. An earlier run's are removed."],
+    image: ImageOptions,
     restore: RestoreOptions,
     limits: Limits,
 ) -> None:
@@ -37,7 +39,8 @@ def run(
     from facetflow.stages.restore.sky.source_list import APPARENT_TOLERANCE, write_source_list
     from facetflow.stages.restore.views import band_views, wide_view
 
-    imaging, deconvolution = read_imaging(facets, dirty, psfs, jones, visibilities, weights), None
+    imaging = read_imaging(facets, dirty, psfs, jones, visibilities, weights, image.subtract_model)
+    deconvolution = None
     if model:
         if not residual:
             raise InputError("--model needs --residual, the cube of the data less that model.")
@@ -69,4 +72,17 @@ def run(
     log.note(files=[str(path.relative_to(output)) for path in written])
 
 
-main = Stage("restore", run, settings=("restore",))
+def run_for_cube(
+    output: Path,
+    planes: Mapping[int, Mapping[str, Any]],
+    edges: Sequence[Sequence[float]],
+    options: Options,
+    limits: Limits,
+) -> tuple[list[Path], dict[int, dict[str, Any]], dict[int, list[str]]]:
+    """For the workflow, as thousands of planes have more files than a command line holds."""
+    from facetflow.stages.restore.cube.deliver import deliver_cube
+
+    return deliver_cube(output, planes, edges, options, limits)
+
+
+main = Stage("restore", run, settings=("image.subtract_model", "restore"))

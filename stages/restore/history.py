@@ -14,11 +14,13 @@ from facetflow.stages.restore.public import COMMAND_VARIABLE
 _LONGEST_COMMAND = 4000  # characters; a run of many Measurement Sets has a far longer one
 
 
-def history(weights: Path | None, observation: Observation | None) -> tuple[str, ...]:
+def history(weights: Path | None, observation: Observation | None, subtracted: str | None) -> tuple[str, ...]:
     """The run's command comes from the environment, so that another spelling of it does not make a job run again."""
     lines = [_weighting(weights)] if weights else []
     if observation:
         lines.append(f"Column: {observation.column}.")
+    if subtracted:
+        lines.append(f"Subtracted from the data: {subtracted}.")
     command = os.environ.get(COMMAND_VARIABLE) or log.record.command
     cut = " [cut short]" * (len(command) > _LONGEST_COMMAND)
     return (*filter(None, lines), f"Command: {command[:_LONGEST_COMMAND]}{cut}")

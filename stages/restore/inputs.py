@@ -49,6 +49,7 @@ def read_imaging(
     jones: Sequence[Path],
     visibilities: Path | None,
     weights: Path | None,
+    subtracted: str | None = None,
 ) -> Imaging:
     tessellation, cube, shards = Facets.read(facets), Cube.read(dirty), read_shards(Psfs, psfs)
     for path, product in ((dirty, cube), (psfs[0], shards[0])):
@@ -65,7 +66,9 @@ def read_imaging(
     observation = Visibilities.read(visibilities).observation if visibilities else None
     has_solutions = any(len(term.factors) > (term.beam_power is not None) for term in terms)  # the beam is one factor
     beam = SmoothBeam(terms, tessellation)
-    return Imaging(tessellation, cube, shards, beam, observation, has_solutions, history(weights, observation))
+    return Imaging(
+        tessellation, cube, shards, beam, observation, has_solutions, history(weights, observation, subtracted)
+    )
 
 
 def read_deconvolution(

@@ -15,6 +15,7 @@ from facetflow.workflow.planning.findings import Findings
 from facetflow.workflow.planning.grants import Grant, Machine
 from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.planning.plan import Plan, Run
+from facetflow.workflow.planning.slice_costs import jobs_of
 from facetflow.workflow.running.launch import plan_field, stages_of, start_checks
 from facetflow.workflow.settings.config import resolve_ms
 from facetflow.workflow.settings.fields import Fields
@@ -83,7 +84,7 @@ class EmbeddedPipeline(Pipeline):
         if saved and saved.found.sets == sets and not shortages(stages, options, saved.found, machine):
             return plan_field(files, options, replace(saved.found, changed_sets=[]), None, machine)
         unknown = Findings(sets, 0, 0, 0, 0, 0.0, 0.0, 0, 0, 0, 0, 0.0, [])
-        shards, grants = options.resources.shards or 1, dict.fromkeys(stages, _UNPLANNED)
+        shards, grants = options.resources.shards or 1, dict.fromkeys(jobs_of(stages, options), _UNPLANNED)
         return Plan(files, options, unknown, shards, shards, grants, {}, None)
 
 
@@ -102,6 +103,7 @@ def user_files(options: Options, sets: list[str]) -> dict[str, list[str]]:
         "jones": [*solutions, *((options.beam.files or ()) if options.beam.model == "fits" else ())],
         "facets": [facets.regions, facets.directions],
         "deconvolve": [*chosen.mask_files, chosen.initial_model] if chosen.max_cycles else [],
+        "subtract": [options.image.subtract_model],
     }
     return {
         part: list(dict.fromkeys(str(Path(name)) for name in names if name and not re.search(_PATTERN, str(name))))

@@ -49,6 +49,24 @@ def idle_settings(options: Options) -> list[str]:
     return []
 
 
+def idle_in_mode(options: Options) -> list[str]:
+    image, restore = options.image, options.restore
+    by_mode: dict[str, dict[str, object]] = {
+        "continuum": {
+            "image.channels_per_plane": image.channels_per_plane > 1,
+            "restore.common_beam": restore.common_beam,
+            "restore.rest_frequency": restore.rest_frequency,
+        },
+        "cube": {
+            "image.bands": (image.bands or 1) > 1,
+            "image.band_edges": image.band_edges,
+            "restore.bands": restore.bands,
+        },
+    }
+    changed = by_mode[image.mode]
+    return [f"{key} is ignored, as image.mode is {image.mode}." for key, is_set in changed.items() if is_set]
+
+
 def mixed_columns(options: Options, sets: Sequence[Description]) -> list[str]:
     """Left to itself, each set chooses its own column, and one that lacks CORRECTED_DATA may be uncalibrated."""
     examples = {one.observation.column: one.observation.path for one in sets}

@@ -16,10 +16,12 @@ from facetflow.stages.core.products.bands import bands_of
 from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
-from facetflow.workflow.planning.advice import idle_settings, mixed_columns, sampling_warnings
+from facetflow.workflow.planning.advice import idle_in_mode, idle_settings, mixed_columns, sampling_warnings
 from facetflow.workflow.planning.digests import digest_groups
 from facetflow.workflow.planning.findings import Findings, Prediction
 from facetflow.workflow.planning.layout import Layout
+from facetflow.workflow.planning.slice_costs import options_of_slice
+from facetflow.workflow.planning.slicing import slice_edges
 from facetflow.workflow.planning.stored import stokes_to_store
 from facetflow.workflow.settings.config import resolve_ms
 
@@ -68,6 +70,7 @@ def _check(options: Options, prediction: Prediction | None, for_run: bool, probl
         "jones": _check_jones(options, sets, observations, problems),
         "facets": _existing(problems, "facets", regions=options.facets.regions, directions=options.facets.directions),
         "deconvolve": [] if prediction else _deconvolution_files(options, problems),
+        "subtract": [] if prediction else _subtracted_files(options, problems),
     }
     if not used:
         return None
@@ -77,12 +80,21 @@ def _check(options: Options, prediction: Prediction | None, for_run: bool, probl
         _check_prediction(prediction, options, grid, list(observations.values()), problems)
     else:
         _check_deconvolution(options, grid, inputs["deconvolve"], problems)
+        subtracted_stokes = _check_subtraction(grid, inputs["subtract"], problems)
         problems.add(_overwritten(options, [path for paths in inputs.values() for path in paths]))
-        for warning in *sampling_warnings(options, used), *idle_settings(options), *mixed_columns(options, used):
+        for warning in (
+            *sampling_warnings(options, used),
+            *idle_settings(options),
+            *idle_in_mode(options),
+            *mixed_columns(options, used),
+        ):
             log.warn(warning)
-    found = _findings(sets, used, options, facets)
+    slices = [] if prediction else problems.attempt(slice_edges, options.image, [one.observation for one in used])
+    if slices is None:
+        return None
+    found = replace(_findings(sets, used, options, facets), slices=slices)
     if not problems and not prediction:
-        found = replace(found, stored_stokes=stokes_to_store(options, observations))
+        found = replace(found, stored_stokes=stokes_to_store(options, observations, subtracted_stokes))
     if problems or prediction or not for_run:
         return found
     files = Layout(Path(options.output))
@@ -102,8 +114,9 @@ def _describe_sets(sets: list[Path], options: Options, predicts: bool, problems:
     described: dict[int, Description] = {}
     for index, path in enumerate(sets):
         first = sets[min(described, default=index)] if len(sets) > 1 else None
-        most_rows = max(_ROWS_READ // len(sets), _FEWEST_ROWS_READ)
-        details = {"centre_of": first, "most_rows": most_rows, "coordinates_only": predicts}
+        needs_every_time = options.image.intervals and not predicts
+        most_rows = None if needs_every_time else max(_ROWS_READ // len(sets), _FEWEST_ROWS_READ)
+        details: dict[str, Any] = {"centre_of": first, "most_rows": most_rows, "coordinates_only": predicts}
         if one := problems.attempt(describe, path, options.data, position=options.image.centre, **details):
             described[index] = one
             for warning in one.warnings:
@@ -155,6 +168,26 @@ def _deconvolution_files(options: Options, problems: Problems) -> list[Path]:
     return masks + [
         path for name in _model_files(options) for path in _existing(problems, "deconvolve", initial_model=name)
     ]
+
+
+def _subtracted_files(options: Options, problems: Problems) -> list[Path]:
+    if not options.image.subtract_model:
+        return []
+    from facetflow.stages.core.sky.read import sky_files
+
+    names = [str(path) for path in sky_files(Path(options.image.subtract_model))]
+    paths = [path for name in names for path in _existing(problems, "image", subtract_model=name)]
+    return paths if len(paths) == len(names) else []
+
+
+def _check_subtraction(grid: ImageGrid, files: list[Path], problems: Problems) -> str:
+    """The Stokes parameters in which the model has flux."""
+    if not files:
+        return ""
+    from facetflow.stages.core.sky.read import read_sky
+
+    sky = problems.attempt(read_sky, files, grid.centre)
+    return "" if sky is None else sky.stokes
 
 
 def _model_files(options: Options) -> list[str]:
@@ -217,7 +250,7 @@ def _overwritten(options: Options, inputs: list[Path]) -> list[str]:
 
 
 def _findings(sets: list[Path], used: list[Description], options: Options, facets: int) -> Findings:
-    bands = bands_of([window for one in used for window in one.observation.windows], options.image)
+    bands = bands_of([window for one in used for window in one.observation.windows], options_of_slice(options).image)
     return Findings(
         sets=list(map(str, sets)),
         rows=sum(one.rows for one in used),
@@ -233,4 +266,5 @@ def _findings(sets: list[Path], used: list[Description], options: Options, facet
         longest_uv=max(one.longest_uv for one in used),
         warnings=list(log.record.warnings),
         columns=list(dict.fromkeys(one.observation.column for one in used)),
+        spectral_frame=used[0].observation.spectral_frame,
     )

@@ -48,9 +48,12 @@ def sparsify_after(previous: Verdict, options: Options) -> int:
 
 
 def walk(options: Options, read: Callable[[Step], Verdict | None]) -> Iterator[tuple[Step, Verdict | None]]:
-    """Each step with its verdict, up to the one that stops or is not there yet. A dirty run has none."""
+    """Each step with its verdict, up to the one that stops or is not there yet.
+
+    A dirty run has none. Nor has a run in slices, each of which goes through its cycles inside a job.
+    """
     step = Step(0)
-    while options.deconvolve.max_cycles:
+    while options.deconvolve.max_cycles and not options.image.is_sliced:
         yield step, (verdict := read(step))
         if verdict is None or not verdict.go_on or step.kind == "assessment":
             return

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+TIME_SLACK = 1e-3  # seconds by which an interval is widened, as the sets of an observation may round times differently
+
 
 @dataclass(frozen=True)
 class Prediction:
@@ -47,3 +49,5 @@ class Findings:
     digests: dict[str, str] = field(default_factory=dict)  # of the files read for `facets`, `jones` and `deconvolve`
     columns: list[str] = field(default_factory=list)  # the distinct ones that are imaged
     stored_stokes: str = "IQUV"  # ingest keeps these, as far as they are measured
+    slices: list[list[float]] = field(default_factory=list)  # the edges of each plane or interval; see slicing.py
+    spectral_frame: str = ""  # of the first set, as in FITS SPECSYS

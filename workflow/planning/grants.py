@@ -5,17 +5,18 @@ from dataclasses import dataclass
 
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.runtime.machine import granted_memory, memory_budget
-from facetflow.workflow.planning.costs import PER_SET, core_seconds
 from facetflow.workflow.planning.findings import Findings
 from facetflow.workflow.planning.needs import least_memory
+from facetflow.workflow.planning.slice_costs import PER_SET, job_seconds, jobs_of
 
 # Snakemake and the shells that it starts. A cluster job runs two Snakemake processes round the stage.
 OWN_MEMORY_MB = 160
 CLUSTER_THREADS = 8
 _SPARE, _SPARE_PER_THREAD = 1e9, 3e8  # bytes beyond its need that a cluster job can put to use
 _SHARD_SECONDS = 600
+_SECONDS_PER_THREAD = 10  # of one slice's work; with less, more threads would mostly wait
 _MOST_AUTO_SHARDS = 64
-_SHARDED = ("build-psf", "grid-facets", "degrid-predict")
+_SHARDED = ("build-psf", "grid-facets", "degrid-predict", "image-slices")
 
 
 @dataclass(frozen=True)
@@ -49,15 +50,26 @@ class Grant:
 
 
 def count_shards(options: Options, found: Findings, machine: Machine) -> int:
+    if found.slices:
+        return min(options.resources.shards or _shards_of_slices(options, found, machine), len(found.slices))
     if options.resources.shards or not machine.cluster:
         return options.resources.shards or 1
-    seconds = core_seconds("grid-facets", options, found) / machine.threads(options)
+    seconds = job_seconds("grid-facets", options, found) / machine.threads(options)
     return min(math.ceil(seconds / _SHARD_SECONDS), _MOST_AUTO_SHARDS)
+
+
+def _shards_of_slices(options: Options, found: Findings, machine: Machine) -> int:
+    """Slices side by side use the cores better than threads within one, as far as the memory holds them."""
+    if machine.cluster:
+        seconds = job_seconds("image-slices", options, found) / _useful_threads("image-slices", options, found, machine)
+        return min(math.ceil(seconds / _SHARD_SECONDS), _MOST_AUTO_SHARDS)
+    pool = (machine.budget(options) or 0) - (machine.own_memory_mb + 1) * 10**6
+    return max(1, min(machine.cores, pool // least_memory("image-slices", options, found, 1)))
 
 
 def memory_floor(stages: list[str], options: Options, found: Findings, machine: Machine) -> tuple[int, str]:
     """The least budget in bytes, and the stage that sets it."""
-    need, stage = max((least_memory(stage, options, found, 1), stage) for stage in stages)
+    need, stage = max((least_memory(stage, options, found, 1), stage) for stage in jobs_of(stages, options))
     return need + (machine.own_memory_mb + 2) * 10**6, stage
 
 
@@ -67,15 +79,17 @@ def grant_resources(stages: list[str], options: Options, found: Findings, machin
     pool = budget - (machine.own_memory_mb + 1) * 10**6 if budget else math.inf
     shards = count_shards(options, found, machine)
     grants = {}
-    for stage in stages:
+    for stage in jobs_of(stages, options):
         wanted = threads = _useful_threads(stage, options, found, machine)
         while (need := least_memory(stage, options, found, threads)) > pool:
             threads -= 1
         ample = pool * wanted / machine.cores
+        if stage == "image-slices":
+            ample = pool / min(shards, machine.cores)
         if machine.cluster:
             ample = need + max(need, _SPARE + threads * _SPARE_PER_THREAD)
         jobs = shards if stage in _SHARDED else len(found.sets) if stage in PER_SET else 1
-        seconds = core_seconds(stage, options, found) / jobs / threads
+        seconds = job_seconds(stage, options, found) / jobs / threads
         megabytes = max(math.ceil(need / 1e6), int(min(ample, pool) / 1e6))  # shares rounded up would not fit together
         grants[stage] = Grant(threads, megabytes, 30 + math.ceil(5 * seconds / 60))
     return grants
@@ -85,6 +99,10 @@ def _useful_threads(stage: str, options: Options, found: Findings, machine: Mach
     threads = machine.threads(options)
     if stage == "tessellate" or (stage == "compute-jones" and options.beam.model == "none"):
         return 1
+    if stage == "image-slices" and machine.cluster:
+        return options.resources.threads or _threads_for_slice(options, found)
+    if stage == "image-slices":
+        return max(1, min(threads, machine.cores // count_shards(options, found, machine)))
     if machine.cluster:
         return 1 if stage == "report" else threads
     if stage in PER_SET:
@@ -92,3 +110,8 @@ def _useful_threads(stage: str, options: Options, found: Findings, machine: Mach
     if stage == "weigh":  # leaves a core for tessellate and compute-jones, which can run meanwhile
         return max(1, min(threads, machine.cores - 1))
     return threads
+
+
+def _threads_for_slice(options: Options, found: Findings) -> int:
+    seconds = job_seconds("image-slices", options, found) / max(1, len(found.slices))
+    return min(math.ceil(seconds / _SECONDS_PER_THREAD), CLUSTER_THREADS)

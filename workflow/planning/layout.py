@@ -46,6 +46,22 @@ class Layout:
     def fingerprint(self, ms: int | str) -> Path:
         return self.work / "visibilities" / f"{ms}.fingerprint.json"
 
+    def subtracted(self, ms: int | str) -> Path:
+        return self.work / "subtracted" / f"{ms}.h5"
+
+    def by_channel(self, ms: int | str) -> Path:
+        return self.work / "by-channel" / f"{ms}.h5"
+
+    @property
+    def slices(self) -> Path:
+        return self.work / "slices"
+
+    def slice(self, number: int) -> "SliceLayout":
+        return SliceLayout(self.slices / str(number))
+
+    def slices_record(self, shard: str) -> Path:
+        return self.work / f"slices-{shard}{RECORD_SUFFIX}"
+
     @property
     def weights(self) -> Path:
         return self.work / "weights.h5"
@@ -120,5 +136,17 @@ class Layout:
         root, path = self.root.resolve(), path.resolve()
         if not path.is_relative_to(root) or path == root:
             return False
-        ours = ("work", "images", "model.h5", "sources.txt", "sources.app.txt", "facets.reg")
+        ours = ("work", "images", "intervals", "model.h5", "sources.txt", "sources.app.txt", "facets.reg")
         return path.relative_to(root).parts[0] in ours
+
+
+class SliceLayout(Layout):
+    """The working files of one plane or interval, named as those of a whole run."""
+
+    @property
+    def work(self) -> Path:
+        return self.root
+
+    @property
+    def outcome(self) -> Path:
+        return self.root / "outcome.json"

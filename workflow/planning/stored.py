@@ -12,8 +12,11 @@ from facetflow.stages.core.runtime.lineage import read_record, record_of
 from facetflow.workflow.planning.layout import Layout
 
 
-def stokes_to_store(options: Options, observations: Mapping[int, Observation]) -> str:
-    """`observations` are by their place in the run. What is stored already stays, so that asking for less is free."""
+def stokes_to_store(options: Options, observations: Mapping[int, Observation], subtracted: str = "") -> str:
+    """`observations` are by their place in the run. What is stored already stays, so that asking for less is free.
+
+    `subtracted` are those of a model that is taken from the data.
+    """
     used = {index: one for index, one in observations.items() if not one.empty_because}
     entries = 1
     for found in _jones_entries(options, used):
@@ -23,7 +26,7 @@ def stokes_to_store(options: Options, observations: Mapping[int, Observation]) -
     if options.image.outliers == "auto":  # they are looked for in Stokes I
         letters.add("I")
     for order in {PAULI_ORDER[observation.feeds] for observation in used.values()}:
-        mixed = {order.index(letter) // entries for letter in options.image.stokes}
+        mixed = {order.index(letter) // entries for letter in options.image.stokes + subtracted}
         letters |= {letter for place, letter in enumerate(order) if place // entries in mixed}
     if earlier := read_record(record_of(Layout(Path(options.output)).visibilities(0))).get("facts"):
         letters |= set(earlier.get("stokes_asked_for", STOKES))

@@ -14,7 +14,7 @@ from facetflow.stages.core.products.matching import describe_grid
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.files import write_text
 from facetflow.workflow.planning.layout import Layout
-from facetflow.workflow.report import panels
+from facetflow.workflow.report import panels, slices
 from facetflow.workflow.report.overview import Overview
 from facetflow.workflow.report.products import Products
 from facetflow.workflow.report.sky_frame import SkyFrame
@@ -29,10 +29,20 @@ def write_report(output: Path, threads: int = 1) -> Path:
         summary = json.loads(files.summary.read_text(encoding="utf-8"))
     except (FileNotFoundError, ValueError):
         raise InputError(f"{files.summary} is missing or damaged. Give the output folder of a run.") from None
-    products = Products(files, bool(summary.get("finished")))
-    restored = summary.get("facts", {}).get("restore", {})
+    restored, rows = summary.get("facts", {}).get("restore", {}), summary.get("slices") or []
+    noun = "plane" if summary.get("settings", {}).get("image", {}).get("mode") == "cube" else "interval"
+    shown = slices.brightest(rows)
+    if shown is not None:
+        restored = {
+            "frequency_hz": rows[shown]["frequency_hz"],
+            "restoring_beam": rows[shown],
+            "fitted_beam": rows[shown],
+        }
+    products = Products(files, bool(summary.get("finished")), **({} if shown is None else {noun: shown}))
     observation = products.observation
-    values = _figures(products, restored, threads) | {
+    values = _figures(products, restored, rows, threads) | {
+        "noun": noun,
+        "shown_slice": shown,
         "name": (observation and observation.field_name) or output.resolve().name,
         "observation": observation,
         "summary": summary,
@@ -52,7 +62,7 @@ def write_report(output: Path, threads: int = 1) -> Path:
     return files.report
 
 
-def _figures(products: Products, restored: Mapping[str, Any], threads: int) -> dict[str, Any]:
+def _figures(products: Products, restored: Mapping[str, Any], rows: list[slices.Row], threads: int) -> dict[str, Any]:
     sky, residual = (picture and Overview(picture, threads) for picture in products.pictures())
     if not (quietest := residual or sky):
         return {}
@@ -74,11 +84,22 @@ def _figures(products: Products, restored: Mapping[str, Any], threads: int) -> d
         "sources": panels.cutouts(sky, facets, half_width, False, sky.source_bins(components)) if sky else [],
         "worst": panels.cutouts(residual, facets, half_width, is_residual=True) if residual else [],
     }
+    if rows and sky:
+        values["slice_charts"] = _slice_charts(products, rows, sky, "restored.app" if residual else "dirty.app")
     if facets:
         response = next((cube.response for _, cube in products.cubes if cube.sparsify == 1), None)
         values["facet_maps"], values["facet_rows"] = panels.facet_figures(quietest, facets, response)
         values["psfs"] = panels.psf_gallery(products.psfs(), facets, half_width)
     return values
+
+
+def _slice_charts(products: Products, rows: list[slices.Row], sky: Overview, name: str) -> list[dict[str, Any]]:
+    peaks = {"peak": [row["peak"] for row in rows]}
+    noise = {"measured": [row["noise"] for row in rows], "thermal": [row["thermal_noise"] for row in rows]}
+    for pixel in sky.peaks(1, 0, either_sign=True):
+        if len(values := products.through_slices(name, pixel.x, pixel.y, len(rows))) == len(rows):
+            peaks[f"at pixel {pixel.x}, {pixel.y}"] = values
+    return list(filter(None, [slices.chart("Brightness", rows, peaks), slices.chart("Noise", rows, noise)]))
 
 
 def _beam(noted: Mapping[str, float] | None) -> RestoringBeam | None:

@@ -7,13 +7,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from facetflow.stages.core.formats.fits_image import open_fits
+from facetflow.stages.core.formats.fits_image import open_cube
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT, Box, Direction, ImageGrid
 from facetflow.stages.core.products.base import open_hdf5
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, Psfs
 from facetflow.stages.core.products.visibilities import Observation, Visibilities
 from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.restore.public import INTERVALS
 from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.report.overview import Picture
 
@@ -24,13 +25,21 @@ _UV_POINTS = 120_000
 
 
 class Products:
-    """A file that is missing is passed over; one that is damaged is passed over and listed in `problems`."""
+    """A file that is missing is passed over; one that is damaged is passed over and listed in `problems`.
 
-    def __init__(self, files: Layout, finished: bool) -> None:
-        self.files, self.finished = files, finished
+    Of a run in slices, the images are those of one `plane` or `interval`.
+    """
+
+    def __init__(self, files: Layout, finished: bool, plane: int | None = None, interval: int | None = None) -> None:
+        self.files, self.finished, self._plane = files, finished, plane or 0
+        self._results = files.root if interval is None else files.root / INTERVALS / str(interval)
+        self._title = "".join(
+            f" of {noun} {k}" for noun, k in (("plane", plane), ("interval", interval)) if k is not None
+        )
+        self._imaged = files if plane is None and interval is None else files.slice(plane or interval or 0)
         self.problems: list[str] = []
         self.facets = self._read(Facets.read, files.facets)
-        cubes = [(cycle, self._read(Cube.read, folder / files.cube(0).name)) for cycle, folder in files.cycles()]
+        cubes = [(cycle, self._read(Cube.read, folder / files.cube(0).name)) for cycle, folder in self._imaged.cycles()]
         self.cubes = [(cycle, cube) for cycle, cube in cubes if cube]
         paths = sorted(files.visibilities(0).parent.glob("[0-9]*.h5"), key=lambda path: (len(path.name), path.name))
         sets = [self._read(Visibilities.read, path) for path in _some(paths, _MOST_SETS)]
@@ -60,10 +69,10 @@ class Products:
 
     def components(self) -> np.ndarray | None:
         """(2, component): x and y in the delivered model. None if the run has delivered none."""
-        return self._read(_positions, self.files.root / "model.h5") if self.finished else None
+        return self._read(_positions, self._results / "model.h5") if self.finished else None
 
     def psfs(self) -> list[Psfs]:
-        paths = sorted(self.files.psfs(1, "").parent.glob("[0-9]*.h5"))
+        paths = sorted(self._imaged.psfs(1, "").parent.glob("[0-9]*.h5"))
         return [found for path in _some(paths, _MOST_SETS) if (found := self._read(Psfs.read, path))]
 
     def uv_sample(self) -> tuple[np.ndarray, np.ndarray]:
@@ -80,14 +89,22 @@ class Products:
         return np.concatenate(points), np.concatenate(usable)
 
     def _delivered(self, name: str, title: str) -> Picture | None:
-        if not (found := self._read(open_fits, self.files.root / "images" / f"{name}.fits")):
+        if not (found := self._read(open_cube, self._results / "images" / f"{name}.fits")):
             return None
         keywords, pixels = found
         ra, dec, cell = (math.radians(float(keywords[key])) for key in ("CRVAL1", "CRVAL2", "CDELT2"))
         frame = {"FK5": "J2000", "FK4": "B1950"}.get(keywords["RADESYS"], "ICRS")
-        grid = ImageGrid(pixels.shape[2], pixels.shape[1], cell, Direction(ra, dec, frame))
+        grid = ImageGrid(pixels.shape[3], pixels.shape[2], cell, Direction(ra, dec, frame))
         letter = "IQUV"[round(float(keywords["CRVAL4"])) - 1]
-        return Picture(title, letter, grid, lambda box: pixels[0, *box.slices])
+        return Picture(title + self._title, letter, grid, lambda box: pixels[0, self._plane, *box.slices])
+
+    def through_slices(self, name: str, x: int, y: int, count: int) -> list[float]:
+        """One pixel of an image, in each plane or interval. NaN where there is none."""
+        if self._results == self.files.root:
+            found = self._read(open_cube, self._results / "images" / f"{name}.fits")
+            return [float(found[1][0, plane, y, x]) for plane in range(found[1].shape[1])] if found else []
+        paths = (self._results.with_name(str(number)) / "images" / f"{name}.fits" for number in range(count))
+        return [float(one[1][0, 0, y, x]) if (one := self._read(open_cube, path)) else math.nan for path in paths]
 
 
 def _positions(path: Path) -> np.ndarray:

@@ -14,6 +14,7 @@ from facetflow.stages.core.version import VERSION
 from facetflow.workflow.planning.cycles import Step, walk_on_disk
 from facetflow.workflow.planning.layout import Layout, record_of, shard_names
 from facetflow.workflow.planning.plan import Plan
+from facetflow.workflow.report.slices import slice_totals
 from facetflow.workflow.report.totals import data_figures, distinct_statistics, largest_errors, noise_figures
 
 
@@ -43,14 +44,18 @@ def summarize(plan: Plan, finished: bool) -> dict[str, Any]:
         total["cpu_s"] = round(total["cpu_s"] + record["cpu_s"], 3)
         total["peak_memory_bytes"] = max(total["peak_memory_bytes"], record["peak_memory_bytes"])
         facts.setdefault(record["stage"], {}).update(record["facts"])
-    found = {key: value for key, value in asdict(plan.found).items() if key not in ("warnings", "changed_sets")}
+    found = {
+        key: value for key, value in asdict(plan.found).items() if key not in ("warnings", "changed_sets", "slices")
+    }
     warnings = [*plan.found.warnings, *(warning for _, record in records for warning in record["warnings"])]
     noted = [record["facts"] for _, record in records]
-    return {
+    rows = facts.get("restore-slices", {}).pop("slices", [])
+    facts.get("restore-slices", {}).pop("files", None)
+    summary = {
         "version": VERSION,
         "finished": finished,
         "settings": dump_options(plan.options),
-        "plan": found | {"shards": plan.shards},
+        "plan": found | {"shards": plan.shards, "slices": len(plan.found.slices)},
         "cycles": [
             {key: value for key, value in asdict(cycle).items() if key not in ("cube", "model", "mask")}
             for cycle in (last.history if last else ())
@@ -66,6 +71,7 @@ def summarize(plan: Plan, finished: bool) -> dict[str, Any]:
         "stages": stages,
         "facts": facts,
     }
+    return summary | slice_totals(plan, rows, summary) if plan.found.slices else summary
 
 
 def _records(plan: Plan, steps: list[Step]) -> Iterator[tuple[Path, dict[str, Any]]]:
@@ -79,9 +85,12 @@ def _expected_records(plan: Plan, steps: list[Step]) -> Iterator[Path]:
     """In the order in which they are made."""
     files, sets = plan.files, range(len(plan.found.sets))
     yield from (record_of(files.visibilities(index)) for index in sets)
-    yield from (record_of(files.weights), record_of(files.facets))
-    yield from (record_of(files.jones(index)) for index in sets)
-    for step in steps or [Step(0)]:
+    image = plan.options.image
+    yield from [*[record_of(files.weights)] * (not image.is_sliced), record_of(files.facets)]
+    for of_set in (files.jones, *[files.subtracted] * bool(image.subtract_model), *[files.by_channel] * image.is_cube):
+        yield from (record_of(of_set(index)) for index in sets)
+    yield from sorted(files.work.glob(files.slices_record("*").name))
+    for step in () if image.is_sliced else steps or [Step(0)]:
         yield from (record_of(files.psfs(step.sparsify, shard)) for shard in shard_names(plan.psf_shards))
         for sharded in (files.residuals, files.facet_images):
             pattern = record_of(sharded(step.residual, "*"))

@@ -12,9 +12,12 @@ from typing import Any
 
 from facetflow.stages.core.products.verdict import Verdict
 from facetflow.stages.core.runtime.lineage import RECORD_SUFFIX, WHOLLY_SUMMED_BYTES, checksum, read_record, record_of
+from facetflow.stages.restore.public import result_names
 from facetflow.workflow.planning.cycles import Step, walk
 from facetflow.workflow.planning.layout import Layout, benchmark_of, shard_names
 from facetflow.workflow.planning.plan import Plan
+from facetflow.workflow.planning.slice_costs import has_own_jones
+from facetflow.workflow.reuse.outcomes import Outcome
 from facetflow.workflow.reuse.signatures import PLACE_MARK
 
 
@@ -45,6 +48,7 @@ class Ledger:
         self.current = _founded(jobs)
         self._drop(self._moved_sets())
         self._drop(self._verdicts_without_files())
+        self._drop(self._shards_without_slices())
 
     def is_current(self, product: Path) -> bool:
         return record_of(product) in self.current
@@ -59,9 +63,10 @@ class Ledger:
         return self.is_current(made) and made.exists() and copy.exists() and made.read_bytes() == copy.read_bytes()
 
     def work_files(self, pattern: str) -> list[Path]:
-        prediction = Layout(self.files.root, predicts=True).work
-        paths = sorted(self.files.work.rglob(pattern))
-        return [path for path in paths if self.files.predicts or not path.is_relative_to(prediction)]
+        """Not those of a prediction beside an imaging run, nor those of single slices, which their jobs look after."""
+        apart = Layout(self.files.root, predicts=True).work, self.files.slices
+        folders = [folder for folder in self.files.work.glob("*/") if folder not in apart]
+        return sorted([*self.files.work.glob(pattern), *(path for folder in folders for path in folder.rglob(pattern))])
 
     def leftovers(self) -> list[Path]:
         """The files in the work folder that jobs wrote, but no current job."""
@@ -77,6 +82,7 @@ class Ledger:
         paths = [] if self.regions_are_current else [files.regions]
         if not self.is_current(files.restore_record):
             paths += [*files.root.glob("images/*.fits"), *files.root.glob("sources*.txt"), files.root / "model.h5"]
+            paths += [files.root / name for name in result_names(self._plan.options)]
         if not self.is_current(files.report_record):
             paths += [files.summary, files.report]
         return [path for path in paths if path.exists()]
@@ -133,7 +139,10 @@ class Ledger:
     def _moved_sets(self) -> list[Path]:
         """Solutions and beams are looked up where ingest found the set, so making them again needs its new place."""
         plan, files, sets = self._plan, self.files, range(len(self._plan.found.sets))
-        made = all(self.is_current(path) and path.exists() for path in (files.facets, *map(files.jones, sets)))
+        needed = [files.facets, *map(files.jones, sets)]
+        needed += map(files.subtracted, sets) if plan.options.image.subtract_model else []
+        needed += [files.restore_record] * has_own_jones(plan.options)
+        made = all(self.is_current(path) and path.exists() for path in needed)
         if made or not (plan.options.solutions or plan.options.beam.model != "none"):
             return []
         jobs = {index: self.current.get(record_of(files.visibilities(index))) for index in sets}
@@ -155,6 +164,7 @@ class Ledger:
         judged = [(step, verdict) for step, verdict in steps if verdict]
         to_restore = [files.facets, files.weights, files.visibilities(0), *map(files.jones, sets), *psfs(Step(0))]
         to_go_on = [*to_restore, *map(files.visibilities, sets)]
+        to_go_on += map(files.subtracted, sets) if plan.options.image.subtract_model else []
         to_go_on += [path for step, _ in judged for path in psfs(step)]
         dropped = []
         for index, (step, verdict) in reversed(list(enumerate(judged))):
@@ -162,6 +172,14 @@ class Ledger:
                 break
             dropped.append(record_of(step.verdict(files)))
         return dropped
+
+    def _shards_without_slices(self) -> list[Path]:
+        """Their jobs then run again, and make only the slices that are missing or damaged."""
+        shards = [record for record, job in self.current.items() if job.stage == "image-slices"]
+        if not shards or self.is_current(self.files.restore_record):
+            return []
+        slices = map(self.files.slice, range(len(self._plan.found.slices)))
+        return [] if all((outcome := Outcome.read(one)) and outcome.is_whole(one) for one in slices) else shards
 
 
 def _differs(product: Path, facts: dict[str, int], recorded_ns: int) -> bool:

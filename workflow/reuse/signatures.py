@@ -11,6 +11,7 @@ from facetflow.stages.core.options.declare import dump_options
 from facetflow.stages.core.version import VERSION
 from facetflow.workflow.executables import IMAGING_STAGES, stage
 from facetflow.workflow.planning.findings import Findings
+from facetflow.workflow.planning.slice_costs import DIRTY_STAGES, SUBTRACTING_STAGES, options_of_slice
 
 PLACE_MARK = "@"  # in ingest's signature, before the digest of where the Measurement Set was
 
@@ -45,8 +46,29 @@ def _shaping(options: Options, found: Findings) -> dict[str, dict[str, Any]]:
         "prediction": shaping["degrid-predict"],
     }
     shaping["restore"] |= {"max_cycles": options.deconvolve.max_cycles}
+    if options.image.subtract_model:
+        shaping["subtract-model"] = {name: shaping[name] for name in SUBTRACTING_STAGES}
+        shaping["subtract-model"] |= {"model": found.digests.get("subtract")}
+        shaping["grid-facets"] |= {"subtracted": True}
+    if options.image.is_sliced:
+        shaping |= _shaping_of_slices(options, found, shaping)
+        del shaping["restore"]
     shaping["report"] = dump_options(options) | {"ms": None, "output": None, "resources": None}
     return shaping
+
+
+def _shaping_of_slices(options: Options, found: Findings, stages: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """`each-slice` is no job's: it lets a job keep the slices that an earlier one finished."""
+    cycles, subtracted = options.deconvolve.max_cycles, bool(options.image.subtract_model)
+    each = {name: stage(name).flags(options_of_slice(options)) for name in DIRTY_STAGES}
+    each_slice = {"dirty": each, "cycles": cycles and [cycles, stages["deconvolve"]], "mode": options.image.mode}
+    all_slices = each_slice | {"edges": found.slices, "subtracted": subtracted, "sets": len(found.sets)}
+    return {
+        "sort-by-channel": {"subtracted": subtracted},
+        "each-slice": each_slice,
+        "image-slices": all_slices,
+        "restore-slices": {"restore": stages["restore"]},
+    }
 
 
 def _anywhere(options: Options) -> Options:
@@ -62,6 +84,7 @@ def _anywhere(options: Options) -> Options:
 
     return replace(
         options,
+        image=without_folders(options.image, "subtract_model"),
         solutions=tuple(without_folders(entry, "file") for entry in options.solutions),
         facets=without_folders(options.facets, "regions", "directions"),
         deconvolve=without_folders(options.deconvolve, "mask", "initial_model"),

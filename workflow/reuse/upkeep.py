@@ -1,6 +1,7 @@
 """What a run changes in its folder before its first job. A question, such as a dry run, does none of this."""
 
 import os
+import shutil
 import time
 from pathlib import Path
 
@@ -18,11 +19,15 @@ def clear_the_way(plan: Plan, ledger: Ledger) -> None:
     files = plan.files
     for path in ledger.damaged:
         log.logger.info("%s was damaged or changed after it was made, and is discarded.", path)
-    partial = [*files.root.glob(_PARTIAL), *(files.root / "images").rglob(_PARTIAL)] * (not files.predicts)
+    in_results = (path for name in ("images", "intervals") for path in (files.root / name).rglob(_PARTIAL))
+    partial = [] if files.predicts else [*files.root.glob(_PARTIAL), *in_results]
     # The records go first: a product that has none counts for nothing, should this be cut short.
     leftovers = sorted(ledger.leftovers(), key=lambda path: path.suffix != ".json")
     for path in [*leftovers, *partial, *ledger.work_files(_PARTIAL), *_unused(plan)]:
         path.unlink(missing_ok=True)
+    for folder in files.slices.glob("*/"):
+        if folder.name.isdecimal() and int(folder.name) >= len(plan.found.slices):
+            shutil.rmtree(folder)
     renew_trigger(files)
     for path in ledger.outdated_results():
         if path.stat().st_mtime >= trigger_file(files).stat().st_mtime:

@@ -4,7 +4,7 @@
 rule check:
     input:
         sets=measurement_sets,
-        users=users("facets", "jones", "deconvolve"),
+        users=users("facets", "jones", "deconvolve", "subtract"),
         trigger=check_trigger,
     output:
         FILES.plan,

@@ -36,7 +36,7 @@ checkpoint deconvolve:
 rule degrid_predict:
     input:
         previous=previous_verdict,
-        visibilities=each_set("visibilities"),
+        visibilities=imaged_sets,
         jones=each_set("jones"),
         facets=product(FILES.facets),
         trigger=trigger(FILES.residuals("{residual}", "{shard}"), FILES.cube("{residual}")),

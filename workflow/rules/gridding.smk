@@ -61,7 +61,7 @@ rule build_psf:
 # Goes before the PSFs, because its self-check can end the run.
 rule grid_facets:
     input:
-        visibilities=each_set("visibilities"),
+        visibilities=imaged_sets,
         jones=each_set("jones"),
         weights=product(FILES.weights),
         facets=product(FILES.facets),

@@ -1,39 +1,43 @@
 # What a run delivers.
 
 
-rule restore:
-    input:
-        unpack(judged),
-        dirty=product(FILES.cube(0)),
-        first=product(FILES.visibilities(0)),
-        psfs=lambda w: products(w, all_psfs(plan(w))),
-        jones=each_set("jones"),
-        facets=product(FILES.facets),
-        weights=product(FILES.weights),
-        trigger=trigger(FILES.restore_record),
-    output:
-        results=shared_results(),
-        record=FILES.restore_record,
-    params:
-        model=model_flags,
-        folder=lambda w: plan(w).files.root,
-        settings=settings("restore"),
-    log:
-        FILES.log("restore"),
-    benchmark:
-        benchmark_of(FILES.restore_record)
-    conda:
-        ENVIRONMENT
-    threads: threads_for("restore")
-    resources:
-        mem_mb=memory_for("restore"),
-        runtime=minutes_for("restore"),
-    shell:
-        command(
-            "facetflow-restore",
-            "--dirty {input.dirty:q} {params.model:q} --psfs {input.psfs:q} --facets {input.facets:q} "
-            "--jones {input.jones:q} --visibilities {input.first:q} --weights {input.weights:q} --output {params.folder:q}",
-        )
+if fields_where(sliced=False):
+
+    rule restore:
+        input:
+            unpack(judged),
+            dirty=product(FILES.cube(0)),
+            first=product(FILES.visibilities(0)),
+            psfs=lambda w: products(w, all_psfs(plan(w))),
+            jones=each_set("jones"),
+            facets=product(FILES.facets),
+            weights=product(FILES.weights),
+            trigger=trigger(FILES.restore_record),
+        output:
+            results=shared_results(),
+            record=FILES.restore_record,
+        wildcard_constraints:
+            field=fields_where(sliced=False),
+        params:
+            model=model_flags,
+            folder=lambda w: plan(w).files.root,
+            settings=settings("restore"),
+        log:
+            FILES.log("restore"),
+        benchmark:
+            benchmark_of(FILES.restore_record)
+        conda:
+            ENVIRONMENT
+        threads: threads_for("restore")
+        resources:
+            mem_mb=memory_for("restore"),
+            runtime=minutes_for("restore"),
+        shell:
+            command(
+                "facetflow-restore",
+                "--dirty {input.dirty:q} {params.model:q} --psfs {input.psfs:q} --facets {input.facets:q} "
+                "--jones {input.jones:q} --visibilities {input.first:q} --weights {input.weights:q} --output {params.folder:q}",
+            )
 
 
 # Restore has written these too, but which of them exist is known only afterwards. This makes them valid targets.
@@ -43,7 +47,7 @@ rule further_result:
     output:
         update(str(FILES.root / "{result}")),
     wildcard_constraints:
-        result=further_results(),
+        result="|".join(filter(None, [further_results(), r"intervals/\d+/.+"])),
     log:
         FILES.log("further/{result}"),
     conda:

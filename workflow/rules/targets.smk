@@ -8,7 +8,7 @@ rule visibilities:
 
 rule weights:
     input:
-        in_each_field(lambda _, plan: plan.files.weights),
+        in_each_field(or_slices(lambda _, plan: plan.files.weights)),
 
 
 rule facets:
@@ -23,17 +23,17 @@ rule jones:
 
 rule psf:
     input:
-        in_each_field(lambda _, plan: all_psfs(plan)),
+        in_each_field(or_slices(lambda _, plan: all_psfs(plan))),
 
 
 rule dirty:
     input:
-        in_each_field(lambda _, plan: plan.files.cube(0)),
+        in_each_field(or_slices(lambda _, plan: plan.files.cube(0))),
 
 
 rule model:
     input:
-        in_each_field(model_of),
+        in_each_field(or_slices(model_of)),
 
 
 rule images:

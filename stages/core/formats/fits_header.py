@@ -6,7 +6,7 @@ They are plain cards: astropy.io.fits would triple the time that restore takes t
 import math
 import textwrap
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -30,7 +30,7 @@ _EARTH_RADIUS, _FLATTENING = 6378140.0, 1 / 298.2577  # the ellipsoid of the FIT
 
 @dataclass(frozen=True)
 class Header:
-    """An image with the axes RA, DEC, FREQ and STOKES, at one frequency."""
+    """An image with the axes RA, DEC, FREQ and STOKES. In a cube, `frequency` and `bandwidth` are the first plane's."""
 
     grid: ImageGrid
     stokes: str
@@ -43,6 +43,9 @@ class Header:
     comments: tuple[str, ...] = ()
     history: tuple[str, ...] = ()
     approximate: bool = False  # the pixels are only a picture of a model of sources
+    channels: int = 1
+    rest_frequency: float | None = None  # None: `frequency`
+    has_beam_table: bool = False  # in place of `beam`
 
     @property
     def planes(self) -> str:
@@ -50,17 +53,17 @@ class Header:
         return STOKES if self.stokes in ("IQV", "IUV") else self.stokes
 
     def encode(self) -> bytes:
-        cards = [_card(key, value) for key, value in self._keywords().items()]
-        cards += [f"COMMENT {line}" for text in self.comments for line in textwrap.wrap(_printable(text), _COMMENTARY)]
-        cards += [f"HISTORY {part}" for text in self.history for part in _history_parts(text)]
-        text = "".join(card.ljust(CARD) for card in [*cards, "END"])
-        return (text + " " * (-len(text) % BLOCK)).encode("ascii")
+        notes = [f"COMMENT {line}" for text in self.comments for line in textwrap.wrap(_printable(text), _COMMENTARY)]
+        notes += [f"HISTORY {part}" for text in self.history for part in _history_parts(text)]
+        return encode_cards(self._keywords(), notes)
 
     def _keywords(self) -> dict[str, object]:
         grid, codes = self.grid, [STOKES.index(letter) + 1 for letter in self.planes]
         cell = math.degrees(grid.cell)
         keywords: dict[str, object] = {"SIMPLE": True, "BITPIX": -32, "NAXIS": 4}
-        keywords |= {f"NAXIS{axis}": size for axis, size in enumerate([grid.width, grid.height, 1, len(codes)], 1)}
+        sizes = grid.width, grid.height, self.channels, len(codes)
+        keywords |= {f"NAXIS{axis}": size for axis, size in enumerate(sizes, 1)}
+        keywords |= {"EXTEND": True, "CASAMBM": True} if self.has_beam_table else {}
         keywords |= {"BUNIT": self.unit, "BTYPE": self.kind}
         if self.beam:
             angles = map(math.degrees, [self.beam.major, self.beam.minor, self.beam.angle])
@@ -74,9 +77,16 @@ class Header:
         for axis, values in enumerate(axes, 1):
             keywords |= {f"{key}{axis}": v for key, v in zip(["CTYPE", "CRPIX", "CRVAL", "CDELT", "CUNIT"], values)}
         # Without LONPOLE an image centred on the north pole is read upside down.
-        keywords |= {"LONPOLE": 180.0, "RESTFRQ": float(self.frequency), "ORIGIN": f"facetflow {VERSION}"}
+        keywords |= {"LONPOLE": 180.0, "RESTFRQ": float(self.rest_frequency or self.frequency)}
+        keywords |= {"ORIGIN": f"facetflow {VERSION}"}
         keywords |= _FRAMES[grid.centre.frame] | ({"FFAPPROX": True} if self.approximate else {})
         return keywords | (_observation_keywords(self.observation) if self.observation else {})
+
+
+def encode_cards(keywords: Mapping[str, object], notes: Sequence[str] = ()) -> bytes:
+    cards = [*(_card(key, value) for key, value in keywords.items()), *notes, "END"]
+    text = "".join(card.ljust(CARD) for card in cards)
+    return (text + " " * (-len(text) % BLOCK)).encode("ascii")
 
 
 def _observation_keywords(observation: Observation) -> dict[str, object]:

@@ -63,6 +63,21 @@ _OUTLIERS = kinds.Kind(
 )
 
 
+_COUNT = kinds.integer(1, 100_000)
+
+
+def _parse_intervals(value: Any) -> int | str:
+    if str(value).strip().lower() in ("scan", "scans"):
+        return "scan"
+    try:
+        return int(_COUNT.parse(value))
+    except ValueError:
+        raise ValueError("expected a number of intervals from 1 to 100000, scan or none") from None
+
+
+_INTERVALS = kinds.Kind(f"{_COUNT.description}; scan", {"anyOf": [_COUNT.schema, {"enum": ["scan"]}]}, _parse_intervals)
+
+
 @dataclass(frozen=True)
 class ImageOptions:
     size: tuple[int, int] = option(_SIZE, REQUIRED, "Pixels on a side, or [width, height].")
@@ -93,3 +108,32 @@ class ImageOptions:
         "none",
         "Bright sources beyond the image, to be fitted too: a list of J2000 positions, or auto to find them.",
     )
+    mode: str = option(
+        kinds.choice("continuum", "cube"),
+        "continuum",
+        "continuum: one image of all channels. cube: a plane for each channel, imaged and deconvolved on its own.",
+    )
+    channels_per_plane: int = option(_COUNT, 1, "cube: neighbouring channels that are imaged together.")
+    intervals: int | str | None = option(
+        kinds.optional(_INTERVALS, "none"),
+        "none",
+        "Image so many equal parts of the integrations, or each scan, on their own, into intervals/<k>/.",
+    )
+    subtract_model: str | None = option(
+        kinds.optional(kinds.text("a path"), "none"),
+        "none",
+        "A model of the true sky to take from the data before imaging: model.h5, a FITS image or a source list.",
+    )
+
+    @property
+    def is_cube(self) -> bool:
+        return self.mode == "cube"
+
+    @property
+    def is_sliced(self) -> bool:
+        """Whether the data are cut into planes or intervals, each with an image of its own."""
+        return self.is_cube or self.intervals is not None
+
+    @property
+    def slice_noun(self) -> str:
+        return "plane" if self.is_cube else "interval"

@@ -20,6 +20,14 @@ class RestoreOptions:
         kinds.optional(_BEAM), "auto", "Restoring beam: two FWHMs and an angle from north through east. auto: fitted."
     )
     circular_beam: bool = option(kinds.boolean(), False, "Make the restoring beam round, as wide as its major axis.")
+    common_beam: bool = option(
+        kinds.boolean(), False, "cube: bring every plane of the restored cubes, with its residual, to one beam."
+    )
+    rest_frequency: float | None = option(
+        kinds.optional(kinds.quantity("Hz", "frequency")),
+        "auto",
+        "cube: the line's frequency at zero velocity, such as 1420.405752MHz. auto: the middle of the cube.",
+    )
     bands: bool = option(kinds.boolean(), False, "Also write each band's images, in images/bands/<k>/.")
     min_response: float = option(
         kinds.number(0, 1),

@@ -20,6 +20,7 @@ class Deconvolved:
     residual: Cube
     sky: SkyImages
     mask: Mask | None  # None: every pixel
+    under_model: Cube | None = None  # the residual as it goes into the restored images, if that differs
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Planes:
             yield "mask", allowed[None]
         yield from sky.models(strip, norm)
         smoothed, alpha = sky.smoothed(strip, norm)
+        if self.deconvolved.under_model:
+            residual = self._apparent(self.deconvolved.under_model, strip, labels)
         restored = residual if smoothed is None else residual + smoothed
         yield from (("restored.app", restored), ("restored.int", restored / divisor))
         if "I" in self.dirty.stokes:

@@ -10,7 +10,6 @@ from facetflow.stages.core.maths.restoring_beam import RestoringBeam, fit_beam
 from facetflow.stages.core.products.bulk import Bulk
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Psfs
-from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 
 _FIT_HALF_WIDTHS = (64, 1024)  # pixels; the wider is read only for a lobe that needs it
@@ -72,23 +71,25 @@ def _outwards(shards: Sequence[Psfs], facets: Facets) -> Iterator[tuple[int, Bul
         yield psf.facet, psf.pixels
 
 
-def warn_of_poor_fit(beam: RestoringBeam, psf: CentralPsf) -> None:
+def poor_fit(beam: RestoringBeam, psf: CentralPsf) -> Iterator[str]:
+    """Warnings."""
     cell = psf.grid.cell
     if beam.minor < 2 * cell:
-        log.warn(
+        yield (
             f"The PSF's main lobe is only {beam.minor / cell:.1f} pixels wide, so the fitted beam ({beam}) is rough "
             "and sources between pixels are poorly modelled. Make image.cell three times smaller."
         )
     if beam.major >= (min(*psf.box.shape, 2 * _FIT_HALF_WIDTHS[-1]) - 2) * cell:
-        log.warn(
+        yield (
             f"The PSF's main lobe is as long as the PSF's image, so the fitted beam ({beam}) may be too short. "
             "Make image.cell larger, or set restore.beam."
         )
 
 
-def warn_of_unlike_areas(chosen: RestoringBeam, fitted: RestoringBeam) -> None:
+def unlike_areas(chosen: RestoringBeam, fitted: RestoringBeam) -> Iterator[str]:
+    """A warning."""
     if not 1 / _AREA_TOLERANCE < (ratio := chosen.area / fitted.area) < _AREA_TOLERANCE:
-        log.warn(
+        yield (
             f"The restoring beam ({chosen}) has {ratio:.3g} times the area of the PSF's main lobe ({fitted}). The "
             f"residual is added as it is, so emission left in it sums to {1 / ratio:.3g} times its flux in the "
             "restored image. Deconvolve deeply, or change the weighting to bring the PSF near that beam."
