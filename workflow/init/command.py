@@ -17,6 +17,7 @@ from facetflow.stages.core.products.observed import channel_frequencies
 from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.frontends.ddfacet.parset import translate_parset
+from facetflow.workflow.init.slices import slice_suggestions
 from facetflow.workflow.init.solutions import solutions_beside
 from facetflow.workflow.planning.advice import EXTREME_LOSS, NOTABLE_LOSS, smearing_loss
 from facetflow.workflow.settings.config import is_ms_list, may_be_a_set, resolve_ms
@@ -81,6 +82,7 @@ def _config_for_sets(entries: list[str]) -> str:
         cell,
         _bands(sets),
         Setting("image.stokes", "I", f"the data have {first.stokes}"),
+        *slice_suggestions(sets),
         Setting("weighting.robust", 0, "Briggs: -2 is sharpest, 2 most sensitive"),
         *solutions,
         *_beam(paths[0], is_lofar),

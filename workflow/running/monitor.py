@@ -182,9 +182,8 @@ def result_lines(run: Run, failed: set[str], targets: list[str]) -> list[str]:
         elif plan.files.report.exists():
             lines += [f"{name}: {line}" if name else line for line in _noise_lines(plan.files.summary)]
             image = "restored.int.fits" if plan.options.deconvolve.max_cycles else "dirty.int.fits"
-            lines.append(
-                f"Results are in {output}: start with {output / 'report.html'} and {output / 'images' / image}"
-            )
+            first = output / "intervals.csv" if plan.options.image.intervals else output / "images" / image
+            lines.append(f"Results are in {output}: start with {output / 'report.html'} and {first}")
     return lines
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import h5py
 
 from facetflow.stages.core.products.base import Product, open_hdf5
+from facetflow.stages.core.products.by_channel import ByChannel
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, FacetImages, Psfs
 from facetflow.stages.core.products.jones import Jones
@@ -25,6 +26,7 @@ PRODUCTS: tuple[type[Product], ...] = (
     Model,
     Mask,
     Residuals,
+    ByChannel,
 )
 
 
