@@ -219,7 +219,7 @@ def _add_flag(parser: argparse.ArgumentParser, name: str, parameter: inspect.Par
         details["action"] = "store_true"
     elif typing.get_origin(kind) in (list, Sequence):
         details |= {"type": typing.get_args(kind)[0], "nargs": "+" if required else "*", "required": required}
-        details |= {"action": _Extend}
+        details |= {"action": _Extend} if name in ("model", "sky") else {}  # a model may be a file for each band
     else:
         details |= {"type": kind, "required": required}
     parser.add_argument(_flag(name), **details)

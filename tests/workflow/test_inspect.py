@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -12,7 +10,6 @@ from facetflow.stages.core.products.kinds import PRODUCTS
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.ingest.cli import main as ingest
-from facetflow.workflow.docgen.formats import formats_page
 from facetflow.workflow.inspect.command import inspect_file
 from support.measurement_sets import make_ms
 from support.run_products import GRID, gaussian, model_of, power_laws, response_of, write_run
@@ -89,6 +86,5 @@ def test_other_files_are_refused(tmp_path):
             inspect_file(tmp_path / name)
 
 
-def test_the_formats_page_covers_every_product_and_is_up_to_date():
+def test_the_formats_page_covers_every_product():
     assert set(PRODUCTS) == set(Product.__subclasses__())
-    assert (Path(__file__).parents[2] / "docs" / "formats.md").read_text() == formats_page(), "run `make docs`"

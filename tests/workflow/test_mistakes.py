@@ -94,18 +94,18 @@ def test_a_file_given_for_the_wrong_key(changes, model, message):
 
 
 @pytest.mark.parametrize(
-    "words",
-    [
-        "--column A --column B",
-        "--column A --mode add --mode=subtract",
-        "--column A --region a --region b",
-        "--column A b.yaml",
-    ],
+    ("words", "last"),
+    [("--column B", "B"), ("--mode add --mode=subtract", "subtract"), ("--region a --region b", "b")],
 )
-def test_a_repeated_flag_or_config_is_refused(capsys, words):
+def test_the_last_of_a_repeated_flag_counts_and_is_named(capsys, words, last):
+    cli.main(f"predict absent.yaml --model sky.txt --column A {words}".split())
+    assert f"more than once. Only the last counts: {last}\n" in capsys.readouterr().err
+
+
+def test_a_second_config_is_refused(capsys):
     with pytest.raises(SystemExit):
-        cli.main(f"predict my.yaml --model sky.txt {words}".split())
-    assert "more than once" in (message := capsys.readouterr().err) or "both configs" in message
+        cli.main(["predict", "my.yaml", "--model", "sky.txt", "--column", "A", "b.yaml"])
+    assert "both configs" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

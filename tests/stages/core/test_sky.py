@@ -3,7 +3,6 @@ import tarfile
 
 import numpy as np
 import pytest
-from astropy.coordinates import FK5
 from astropy.io import fits
 from astropy.wcs import WCS
 from hypothesis import given
@@ -17,6 +16,7 @@ from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.placing import inside_region
 from facetflow.stages.core.sky.read import read_sky
 from support.dp3 import dp3, needs_dp3
+from support.frames import by_casacore
 from support.measurement_sets import CENTRE, C, get_column, make_ms
 
 HEADER = "Format = Name, Type, Ra, Dec, I, SpectralIndex='[-1]', LogarithmicSI, ReferenceFrequency='1e8'\n"
@@ -187,9 +187,8 @@ def test_fits_axes_in_any_order(tmp_path, order):
 @pytest.mark.filterwarnings("ignore")
 def test_fits_on_other_grids(tmp_path, cards, on_a_grid):
     sky = read_sky(write_fits(tmp_path / "a.fits", cube(), **cards), CENTRE)
-    expected = (
-        WCS(fits.getheader(tmp_path / "a.fits")).celestial.pixel_to_world(17, 3).transform_to(FK5(equinox="J2000"))
-    )
+    written = WCS(fits.getheader(tmp_path / "a.fits")).celestial.pixel_to_world(17, 3)
+    expected = by_casacore(written.ra.rad, written.dec.rad, "B1950" if "EQUINOX" in cards else "J2000", "J2000")
     np.testing.assert_allclose(sky.radec[0], [expected.ra.rad, expected.dec.rad], atol=3e-7)  # ICRS is taken as J2000
     assert (sky.grid is not None) == on_a_grid
 
