@@ -1,4 +1,7 @@
-"""Subspace deconvolution (Tasse et al. 2018, Sect. 4.2): each island's whole model is fitted at once, and replaced."""
+"""Subspace deconvolution (Tasse et al. 2018, Sect. 4.2): each island's whole model is fitted at once, and replaced.
+
+The fit is the joint one that hmp also uses, but admits fainter components in each step. The genetic solver follows it.
+"""
 
 from facetflow.stages.core.runtime import log
 from facetflow.stages.deconvolve.solvers.problem import Problem

@@ -1,4 +1,15 @@
-"""Whether a run goes on, from its history alone."""
+"""Whether a run goes on, from its history alone. `judge` asks, in this order:
+
+1. Is the residual worse than the best so far? Then damp the step, or drop the initial model; or, if that has been
+   tried, stop as diverged.
+2. Is there an initial model to take up, or a model from sparsified data to fit to all of it?
+3. Is something left to clean, and did the last cycle help? Then go on, unless this is the last cycle allowed.
+4. May the noise be sidelobes? Then clean on trial: first the highest peaks, then the mask more deeply.
+5. Otherwise stop, and say whether the threshold or the thermal noise was reached, or what stands in the way.
+
+Of a `Cycle`, `cleanable` is the brightest peak that passes its level, `significance` the largest ratio of a peak to
+its level, and `floor` the brightness at which its minor cycle ended.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,6 +26,10 @@ _SAME_RMS, _FAR_LOWER_PEAK = 1.002, 0.7  # a wide image's rms hardly feels one s
 _PEAK_MATTERS = 0.9  # a higher peak counts as worse unless the rms has fallen to this
 _FALLING_RMS, _FALLING_PEAK = 0.03, 0.25  # the shares by which one of them must fall in a cycle
 _STRAGGLER = 1.4  # some peak always drifts just over the level as the noise changes; one this far over is real
+_STUCK = 2 * _STRAGGLER  # a peak this far over the level belies "the noise is reached"
+_SPARSE_SIGMAS = 5  # a peak of a sparsified cube that is lower may be its noise
+_UNKNOWN_CONFUSION = 3  # times the threshold: with no thermal noise known, a higher peak is worth a trial
+_ROUNDING = 1.001
 _SETTLED_NOISE = 1.12  # a fit leaves out what is under its noise, so it is repeated if that has fallen by more
 _MOST_DAMPINGS = 3
 _CONFUSING = 0.02  # sidelobes times sigmas; with less, it takes thousands of equal sources to hide each other
@@ -47,33 +62,33 @@ def judge(
 
     `sidelobes` is the rms of the PSF's. `explain_excess` says why the residual is above the thermal noise.
     """
-    now, champion = history[-1], history[best]
+    now, best_so_far = history[-1], history[best]
     before = history[-2] if len(history) > 1 else None
     came_from = before.action if before else ""
     if now.sparsify > 1 and now.cycle > 0:
         return _judge_sparsified(history, best, last)
-    idle_trial = came_from in _PAYING_TRIALS and now.rms > _PAYING_TRIALS[came_from] * champion.rms
-    if _is_better(now, champion) and not idle_trial:
+    failed_trial = came_from in _PAYING_TRIALS and now.rms > _PAYING_TRIALS[came_from] * best_so_far.rms
+    if _is_better(now, best_so_far) and not failed_trial:
         best = now.cycle
     kept = "" if best == now.cycle else f" The model of cycle {best}, whose residual is the best, is the one kept."
 
     def stop(reason: str, is_trouble: bool = False) -> Decision:
         return Decision("stopped", reason + kept, best, is_trouble=is_trouble)
 
-    if _is_worse(now, champion) and not idle_trial:
-        grown = _growth(now, champion)
+    if _is_worse(now, best_so_far) and not failed_trial:
+        grown = _growth(now, best_so_far)
         dampings = sum(entry.action == "damped" for entry in history)
         if last or came_from == "damped" or dampings >= _MOST_DAMPINGS:
             return stop(f"Deconvolution diverged: {grown}. Check the calibration and gridder.psf_size.", True)
         if came_from == "initial model":
             return Decision("undone", f"The initial model is dropped, because with it {grown}.", best, is_trouble=True)
-        return _damp(now, champion, best, False)
+        return _damp(now, best_so_far, best, False)
     if now.cycle == 0 and options.initial_model and not last:
         return Decision("initial model", f"Starting from {options.initial_model}.", best)
     if before and before.sparsify > 1 and now.components and not last:
         return Decision("cleaned", "The model comes from sparsified data, and is fitted to all of it.", best)
-    has_advanced = came_from not in (*CLEANING, "damped") or _has_advanced(now, champion, came_from, options)
-    has_work = not idle_trial and _has_work(now, before, options)
+    has_advanced = came_from not in (*CLEANING, "damped") or _has_advanced(now, best_so_far, came_from, options)
+    has_work = not failed_trial and _has_work(now, before, options)
     left = f"with a peak residual of {now.peak:.3g} Jy/beam and a threshold of {now.threshold:.3g} Jy/beam"
     if has_work and has_advanced:
         return (
@@ -81,10 +96,10 @@ def judge(
             if last
             else Decision("cleaned", f"Going on, {left}.", best)
         )
-    if not last and not idle_trial and _may_be_confused(now, options, sidelobes):
+    if not last and not failed_trial and _may_be_confused(now, options, sidelobes):
         return Decision("tried", "No peak stands out; trying whether the highest are sources all the same.", best)
     has_few_samples = sidelobes > HIGH_SIDELOBES and now.thermal_noise > 0 and now.components > 0
-    if not last and came_from == "tried" and idle_trial and has_few_samples and not _is_worse(now, champion):
+    if not last and came_from == "tried" and failed_trial and has_few_samples and not _is_worse(now, best_so_far):
         return Decision(
             "tried deeper", "Trying whether the noise is the sidelobes of faint parts of the sources.", best
         )
@@ -108,7 +123,7 @@ def _conclusion(
             f"{levels}. {explain_excess()}",
             False,
         )
-    if stalled and (not ratio or final.significance > 2 * _STRAGGLER):
+    if stalled and (not ratio or final.significance > _STUCK):
         return f"The residual has stopped falling. {levels}. {explain_excess()}", False
     if not ratio:
         return (
@@ -123,7 +138,7 @@ def _conclusion(
 
 def _follows_noise(cycle: Cycle, options: DeconvolveOptions) -> bool:
     """Whether the noise, and not a level in Jy, is what limits the depth."""
-    return cycle.threshold <= 1.001 * max(AUTOMATIC_SIGMAS, options.threshold_sigma or 0) * cycle.noise
+    return cycle.threshold <= _ROUNDING * max(AUTOMATIC_SIGMAS, options.threshold_sigma or 0) * cycle.noise
 
 
 def _has_work(now: Cycle, before: Cycle | None, options: DeconvolveOptions) -> bool:
@@ -142,7 +157,7 @@ def _judge_sparsified(history: Sequence[Cycle], best: int, last: bool) -> Decisi
     before, now = history[-2:]
     if last:
         return Decision("stopped", f"The last cube is sparsified, so the model of cycle {best} is the one kept.", best)
-    if now.cleanable > _WORSE_PEAK * max(before.peak, 5 * now.noise):
+    if now.cleanable > _WORSE_PEAK * max(before.peak, _SPARSE_SIGMAS * now.noise):
         return _damp(now, before, best, True)
     if not now.cleanable:
         return Decision("passed", "Nothing is left above the noise of the sparsified data.", best, use_all_data=True)
@@ -181,7 +196,7 @@ def _may_be_confused(now: Cycle, options: DeconvolveOptions, sidelobes: float) -
         return False
     if now.thermal_noise:
         return now.noise > AT_THE_NOISE * now.thermal_noise
-    return now.peak > 0 and (not now.components or now.peak > 3 * now.threshold)
+    return now.peak > 0 and (not now.components or now.peak > _UNKNOWN_CONFUSION * now.threshold)
 
 
 def _damp(now: Cycle, before: Cycle, best: int, use_all_data: bool) -> Decision:

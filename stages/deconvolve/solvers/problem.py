@@ -2,7 +2,9 @@
 changes the problem's island and tells whether `max_iterations` cut it short.
 
 All of them lower the weighted chi-squared of the visibilities. With r the residual, P the PSF and m the change of the
-model, that changes by the sum over bands of share (m P m - 2 m r).
+model, that changes by the sum over bands of share (m P m - 2 m r), where `share` is the band's part of the imaging
+weights. The joint fit, in ext/islands/solve.pyx and step.pyx, adds a price of (level x noise)^2 for each component and
+each size; the levels are in control/levels.py.
 """
 
 from dataclasses import dataclass
@@ -19,6 +21,7 @@ from facetflow.stages.deconvolve.solvers.sharpening import Pyramids
 from facetflow.stages.deconvolve.spectra import Spectra
 
 # A step adds no component that gains less than this share of the step's best gain, lest it fit that one's errors.
+# So components enter from the brightest down, as on the rungs of a ladder.
 _LADDER, _SSD_LADDER = 0.02, 0.005
 _MOST_STEPS = 16
 _MOST_FREE = 60  # components in a window whose place and shape are fitted; each has six variables
@@ -62,12 +65,12 @@ class Setting:
 @dataclass(frozen=True)
 class Problem:
     island: loops.Island
-    box: Box
-    psf: int
-    letter: str
+    box: Box  # of the image, which the island's own pixels start from
+    psf: int  # its number in `setting.psfs`
+    letter: str  # the Stokes parameter
     noise: float  # of the wide-band image there
     sign: int  # of new flux in Stokes I, or 0 for either
-    coupling: np.ndarray  # (view, view)
+    coupling: np.ndarray  # (view, view): how much of a source in one facet of the island is seen in another
     setting: Setting
 
     def fit_jointly(self) -> bool:
