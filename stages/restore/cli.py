@@ -64,9 +64,11 @@ def run(
     if deconvolution:
         sky, frequency = deconvolution.sky, views[0].frequency
         write_model(output / files.MODEL, sky, deconvolution.picture, imaging.facets, threads)
-        write_source_list(output / files.SOURCE_LIST, sky, imaging.facets, frequency)
+        write_source_list(output / files.SOURCE_LIST, sky, imaging.facets, frequency, threads=threads)
         apparent = apparent_sky(sky, response, imaging.facets, imaging.beam)
-        write_source_list(output / files.APPARENT_LIST, apparent, imaging.facets, frequency, APPARENT_TOLERANCE)
+        write_source_list(
+            output / files.APPARENT_LIST, apparent, imaging.facets, frequency, APPARENT_TOLERANCE, threads
+        )
         written += [output / name for name in (files.MODEL, files.SOURCE_LIST, files.APPARENT_LIST)]
     log.note(**noise_facts(deconvolution.residual if deconvolution else imaging.dirty, imaging.facets))
     log.note(files=[str(path.relative_to(output)) for path in written])

@@ -5,7 +5,6 @@ LogarithmicSI is true, and otherwise I + c1 (r - 1) + c2 (r - 1)^2 + ...
 """
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,10 +14,10 @@ import numpy as np
 from facetflow.stages.core.maths.ellipses import mapped_shapes
 from facetflow.stages.core.maths.geometry import ImageGrid, convert_frame, unit_vectors
 from facetflow.stages.core.maths.spectra import evaluate_spectra
-from facetflow.stages.core.parsing.sexagesimal import format_dec, format_ra
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.model import Model, Sources
 from facetflow.stages.core.runtime.files import atomic_path
+from facetflow.stages.core.runtime.threads import ordered_map
 from facetflow.stages.core.sky.placing import owners_with_outliers
 
 # How closely a spectrum is matched, as a part of its highest flux in the band.
@@ -26,17 +25,18 @@ TRUE_TOLERANCE = 2e-5  # a prediction from the list is then as good as the gridd
 APPARENT_TOLERANCE = 1e-3  # the mean beam is known no better
 _MOST_LOGARITHMIC_TERMS = 4
 _MOST_TERMS = 16
-_CHUNK = 20_000
+_CHUNK = 5000
+_MOST_THREADS = 4  # the fits share out, but the text is made under Python's lock
 
 
 def write_source_list(
-    path: Path, model: Model, facets: Facets, frequency: float, tolerance: float = TRUE_TOLERANCE
+    path: Path, model: Model, facets: Facets, frequency: float, tolerance: float = TRUE_TOLERANCE, threads: int = 1
 ) -> None:
     with atomic_path(path) as temporary, temporary.open("w", encoding="ascii") as file:
-        file.writelines(f"{line}\n" for line in _lines(model, facets, frequency, tolerance))
+        file.writelines(f"{line}\n" for line in _lines(model, facets, frequency, tolerance, threads))
 
 
-def _lines(model: Model, facets: Facets, frequency: float, tolerance: float) -> Iterator[str]:
+def _lines(model: Model, facets: Facets, frequency: float, tolerance: float, threads: int) -> Iterator[str]:
     grid, sources = model.grid, _merged(model.whole_sky)
     has_gaussians = sources.shapes.any()
     yield (
@@ -60,9 +60,10 @@ def _lines(model: Model, facets: Facets, frequency: float, tolerance: float) -> 
     for name, position in zip(names.values(), _positions(facets.directions[used], grid.centre.frame)):
         yield f", , {name}, {position}"
     order, labels = np.argsort(patch, kind="stable"), _source_names(sources)
-    for start in range(0, len(order), _CHUNK):
+
+    def chunk(start: int) -> str:
         chosen = order[start : start + _CHUNK]
-        part = sources.select(chosen)
+        part, lines = sources.select(chosen), []
         positions = _positions(grid.centre.radec(np.stack(grid.lm(part.x, part.y), -1)), grid.centre.frame)
         spectra = _spectra(part.flux, model, frequency, tolerance)
         for index, facet, position, spectrum, shape in zip(
@@ -70,7 +71,10 @@ def _lines(model: Model, facets: Facets, frequency: float, tolerance: float) -> 
         ):
             kind, size = ("GAUSSIAN", "{:.9g}, {:.9g}, {:.9g}".format(*shape)) if shape[0] else ("POINT", ", ,")
             ending = (", true" if shape[0] else " ,") if has_gaussians else ""
-            yield f"{labels[index]}, {kind}, {names[facet]}, {position}, {spectrum}, , {size}{ending}"
+            lines.append(f"{labels[index]}, {kind}, {names[facet]}, {position}, {spectrum}, , {size}{ending}")
+        return "\n".join(lines)
+
+    yield from ordered_map(chunk, range(0, len(order), _CHUNK), min(threads, _MOST_THREADS))
 
 
 def _merged(sources: Sources) -> Sources:
@@ -85,11 +89,11 @@ def _merged(sources: Sources) -> Sources:
 
 def _source_names(sources: Sources) -> list[str]:
     """After the nearest pixel, as x12y34. Further sources in that pixel are x12y34_1, and so on."""
-    names, seen = [], Counter[str]()
+    names, seen = [], dict[str, int]()
     for x, y in np.floor([sources.x + 0.5, sources.y + 0.5]).astype(int).T.tolist():
         name = f"x{x}y{y}"
-        names.append(f"{name}_{seen[name]}" if seen[name] else name)
-        seen[name] += 1
+        seen[name] = earlier = seen.get(name, -1) + 1
+        names.append(f"{name}_{earlier}" if earlier else name)
     return names
 
 
@@ -125,11 +129,20 @@ def _patch_names(names: list[str]) -> list[str]:
 
 def _positions(radec: np.ndarray, frame: str) -> list[str]:
     """J2000, as `hh:mm:ss.s, +dd.mm.ss.s`, to a nanosecond of time and ten nanoarcseconds, which VLBI can use."""
-    positions = convert_frame(radec, frame, "J2000").tolist()
-    return [f"{format_ra(ra, 9)}, {format_dec(dec, 8, '.')}" for ra, dec in positions]
+    ra, dec = np.degrees(convert_frame(radec, frame, "J2000")).T
+    time = np.rint(ra * 240 * 10**9).astype(np.int64) % (86400 * 10**9)
+    arc = np.rint(dec * 3600 * 10**8).astype(np.int64)
+    columns = *_sexagesimal(time, 10**9), np.where(arc < 0, "-", "+").tolist(), *_sexagesimal(np.abs(arc), 10**8)
+    return list(map("%02d:%02d:%02d.%09d, %s%02d.%02d.%02d.%08d".__mod__, zip(*columns)))
 
 
-def _spectra(flux: np.ndarray, model: Model, frequency: float, tolerance: float) -> Iterator[str]:
+def _sexagesimal(count: np.ndarray, in_a_second: int) -> list[list[int]]:
+    """Hours or degrees, minutes, seconds, and the rest."""
+    seconds, rest = np.divmod(count, in_a_second)
+    return [part.tolist() for part in (seconds // 3600, seconds // 60 % 60, seconds % 60, rest)]
+
+
+def _spectra(flux: np.ndarray, model: Model, frequency: float, tolerance: float) -> list[str]:
     """The fields from I to LogarithmicSI, for `flux`, (source, stokes, freq). Only Stokes I can have a spectrum."""
     stokes = np.zeros((len(flux), 4))
     at_reference = evaluate_spectra(model.frequencies, flux, np.array([frequency]))[..., 0]
@@ -141,9 +154,9 @@ def _spectra(flux: np.ndarray, model: Model, frequency: float, tolerance: float)
         samples = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, 2 * _MOST_TERMS))) / 2
         sampled = evaluate_spectra(model.frequencies, flux[:, 0], samples)
         terms, logarithmic = fit_terms(samples / frequency, sampled, stokes[:, 0], tolerance)
-    for fluxes, values, is_log in zip(stokes.tolist(), terms, logarithmic.tolist()):
-        listed = ",".join(f"{value:.10g}" for value in values)
-        yield "{:.9g}, {:.9g}, {:.9g}, {:.9g}, ".format(*fluxes) + f"[{listed}], {'true' if is_log else 'false'}"
+    formats = [f"%.9g, %.9g, %.9g, %.9g, [{','.join(['%.10g'] * count)}], %s" for count in range(_MOST_TERMS + 1)]
+    laws = np.where(logarithmic, "true", "false").tolist()
+    return [formats[len(own)] % (*fluxes, *own, law) for fluxes, own, law in zip(stokes.tolist(), terms, laws)]
 
 
 def fit_terms(
