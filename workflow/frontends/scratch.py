@@ -1,6 +1,8 @@
 """Runs of the workflow for a front end, in a folder that lasts only until their results are delivered."""
 
 import ctypes
+import errno
+import fcntl
 import gc
 import hashlib
 import logging
@@ -22,8 +24,7 @@ from facetflow.stages.core.runtime.files import write_text
 from facetflow.stages.core.runtime.lineage import RECORD_SUFFIX
 from facetflow.stages.restore.public import COMMAND_VARIABLE
 from facetflow.workflow import cli
-from facetflow.workflow.planning.layout import Layout
-from facetflow.workflow.running.lock import hold_lock
+from facetflow.workflow.running.claims import release_claims
 
 _SET_PARENT_DEATH_SIGNAL = 1  # of Linux's prctl
 
@@ -76,7 +77,9 @@ class Scratch:
         log.logger.handlers.clear()
         if expected:
             log.logger.addFilter(without_expected)
-        sys.exit(cli.main(arguments))
+        status = cli.main(arguments)
+        release_claims()  # a forked process ends without its exit handlers
+        sys.exit(status)
 
 
 @contextmanager
@@ -84,11 +87,18 @@ def scratch_folder(parent: Path, command: str, identity: Sequence[object]) -> It
     """A locked folder in `parent`, the same for the same `identity`. It stays only if it holds unfinished work."""
     digest = hashlib.sha256(os.fsencode("\0".join(map(str, identity)))).hexdigest()[:12]
     folder = parent.absolute() / f"facetflow-scratch-{digest}"
-    hold_lock(Layout(folder))
-    try:
-        yield Scratch(folder, command)
-    except InputError:
-        if not any(folder.rglob(f"*{RECORD_SUFFIX}")):
-            shutil.rmtree(folder, ignore_errors=True)
-        raise
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("a") as lock:
+        try:
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # where there are no file locks, each run's own claim still keeps out a second
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                raise InputError(f"{folder} is in use by another command with the same output. Wait for it.") from None
+        try:
+            yield Scratch(folder, command)
+        except InputError:
+            if not any(folder.rglob(f"*{RECORD_SUFFIX}")):
+                lock.close()  # a network file system keeps a folder that holds an open file
+                shutil.rmtree(folder, ignore_errors=True)
+            raise
     shutil.rmtree(folder, ignore_errors=True)
