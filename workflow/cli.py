@@ -91,6 +91,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("simulate", None, "Write a Measurement Set, its solutions and its true sky.")
 
+    links = command("links", _links, "Make links named wsclean and DDF.py, for the front of a pipeline's PATH.")
+    links.add_argument("folder", type=Path, metavar="DIR", help="Where the links go; it is made if it is absent.")
+
     paper = command("paper", _paper, "Repeat the simulation of Tasse et al. (2018), Sect. 6.")
     paper.add_argument("folder", type=Path, help="Where the data and the runs go.")
     paper.add_argument("--reduced", action="store_true", help="A small version.")
@@ -215,6 +218,12 @@ def _inspect(arguments: argparse.Namespace) -> None:
     from facetflow.workflow.inspect.command import inspect_file
 
     print(inspect_file(arguments.path, arguments.export).rstrip("\n"))
+
+
+def _links(arguments: argparse.Namespace) -> None:
+    from facetflow.workflow.frontends.links import make_links
+
+    print("\n".join(make_links(arguments.folder)))
 
 
 def _paper(arguments: argparse.Namespace) -> None:

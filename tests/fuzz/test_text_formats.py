@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from facetflow.stages.core.runtime.errors import InputError
-from support.fuzzing import PARSERS, SAMPLES, damaged
+from support.fuzzing import COMMAND_LINES, PARSERS, SAMPLES, damaged
 
-FILES = [name for name in PARSERS if name != "overrides.txt"]
+FILES = [name for name in PARSERS if name not in COMMAND_LINES]
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -9,12 +10,18 @@ from facetflow.stages.core.formats.regions import inside_shapes, read_regions
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.options.declare import dump_options
 from facetflow.stages.core.options.facets import FacetOptions
+from facetflow.stages.core.products.visibilities import Window
 from facetflow.stages.core.sky.as_sources import as_sources
 from facetflow.stages.core.sky.read import read_sky
 from facetflow.stages.tessellate.plan import plan_facets
 from facetflow.workflow.frontends.ddfacet.parset import translate_parset
+from facetflow.workflow.frontends.wsclean.command import read_command
+from facetflow.workflow.frontends.wsclean.outputs import Outputs
+from facetflow.workflow.frontends.wsclean.sets import Contents
+from facetflow.workflow.frontends.wsclean.translate import imaging_config, prediction_config
 from facetflow.workflow.settings.config import load_config, parse_config, resolve_ms
 from facetflow.workflow.settings.config_yaml import parse_yaml
+from facetflow.workflow.settings.fields import parse_fields
 
 SAMPLES = Path(__file__).parents[1] / "fuzz" / "samples"
 GRID = ImageGrid(64, 64, 3e-4, Direction(np.radians(150), np.radians(50)))
@@ -111,6 +118,22 @@ def _translated(path):
     return values
 
 
+def _wsclean(path):
+    """One word to a line, against sets that hold 8 channels and 20 integrations."""
+    lines = path.read_bytes().decode(errors="surrogateescape").split("\n")
+    command = read_command([line for line in lines if line])
+    window = Window(0, np.linspace(*FREQUENCIES, 8), np.full(8, 1e6), np.arange(8))
+    outputs = Outputs.of(command, Contents([SimpleNamespace(feeds="linear")], [window], 20, 1e3))
+    config = imaging_config(command, outputs)
+    try:
+        fields = parse_fields(parse_yaml(config.text(), "the translation"), [], "the translation")
+    except Exception as error:
+        raise AssertionError(f"the translation is not a valid config: {error}") from None
+    assert [options.data for options in fields.options.values()] == [config.options(part).data for part in config.parts]
+    prediction_config(command, outputs, outputs.intervals[0], (64, 64), 1e-4, None)
+    return list(config.parts)
+
+
 # By sample. Each takes a path, and returns plain values or raises InputError.
 PARSERS = {
     "config.yaml": _config,
@@ -121,7 +144,9 @@ PARSERS = {
     "facets.reg": _regions,
     "sky.txt": _sky,
     "image.parset": _parset,
+    "wsclean.txt": _wsclean,
 }
+COMMAND_LINES = ["overrides.txt", "wsclean.txt"]  # no files, so they come in one encoding
 
 
 def damaged(name, random):

@@ -1,0 +1,1 @@
+"""facetflow-wsclean: the command line and the files of WSClean."""
