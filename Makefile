@@ -11,7 +11,7 @@ READY := $(VENV)/.ready-$(subst $(comma),-,$(EXTRAS))
 unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint types install bench fuzz docs site test-slurm clean
+.PHONY: demo test lint types install bench fuzz docs site test-slurm test-clients clean
 
 demo: $(READY)  ## Simulate a field and image it
 	test -f demo/config.yaml || facetflow simulate --preset crowded --output demo
@@ -48,6 +48,9 @@ site: $(READY)  ## Build the manual as a site in build/site. A broken link is an
 test-slurm: $(READY)  ## Run the demo through a one-node Slurm cluster (Debian, as root)
 	pip install --quiet "$$(python -c 'import tomllib; print(tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["slurm"][0])')"
 	bash tests/slurm/run.sh
+
+test-clients: $(READY)  ## Try the front ends with other people's programs, each in an environment of its own
+	status=0; for script in tests/clients/*.py; do python $$script || status=1; done; exit $$status
 
 clean:
 	rm -rf $(VENV) build dist demo .snakemake .mypy_cache *.egg-info ext/*.so
