@@ -5,7 +5,7 @@ and baselines of |E_p E_q^H|^2 / 2, on a coarse grid of pixels, gives the smooth
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from facetflow.stages.core.runtime import log
 _NEGLIGIBLE = 1e-5  # of the peak; what interpolation leaves of a symmetric pattern's turning
 _FEW_VALUES = 100_000  # up to so many, the beam is taken at every sample
 _MEAN_SIDE = 9, 257  # the fewest and most nodes a side; the most bounds the cost for a field of many beam widths
+_MOSAIC_VALUES = 1 << 23  # the most nodes of a mosaic's mean, over all frequencies
 _MEAN_FREQUENCIES = 48  # at most; an octave takes 36 at the usual step
 
 
@@ -43,9 +44,19 @@ class Cells:
         return cls(means, (values[first[1:] - 1] + values[first[1:]]) / 2)
 
 
-def beam_terms(beam: Beam, facets: Facets, memory: int) -> tuple[Term, BeamPower]:
+def beam_terms(beam: Beam, facets: Facets, memory: int) -> tuple[Term | None, BeamPower]:
+    """For a run with one beam. There is no term if the beam is applied to the image alone."""
+    off_image = np.array([box.empty for box in facets.boxes])
+    chosen = off_image if facets.beam_on_image else np.ones(len(facets), bool)
+    beam.warn_of_sources(_vectors(facets.centres[off_image], facets))
+    term, steady = facet_term(beam, facets, chosen, 1, memory) if chosen.any() else (None, True)
+    return term, mean_beam(beam, beam, facets, mean_nodes(beam, facets), chosen, 1, steady)
+
+
+def facet_term(beam: Beam, facets: Facets, chosen: np.ndarray, elsewhere: float, memory: int) -> tuple[Term, bool]:
+    """The beam in the `chosen` facets and `elsewhere` in the rest; and whether its mean needs only one time."""
     options, observation = beam.options, beam.observation
-    centres = _vectors(facets.centres, facets)
+    centres = _vectors(facets.centres[chosen], facets)
     beam.warn_of_limits(centres)
     channels, patterns = channel_frequencies(observation), np.arange(beam.patterns.max() + 1)
     time_steps = beam.time_steps(observation.times)
@@ -65,31 +76,68 @@ def beam_terms(beam: Beam, facets: Facets, memory: int) -> tuple[Term, BeamPower
     entries = effective_response(beam, centres[:1], times.means[:1], channels[:1], patterns[:1]).shape[-1]
     grid = Grid(np.arange(len(centres)), times.edges, frequencies.edges, beam.patterns)
     term = Term(f"{options.model} beam", "matrix", grid, entries, read)
-    screen = BeamScreen(term, observation, facets.names)
+    screen = BeamScreen(term, observation, [facets.names[facet] for facet in np.flatnonzero(chosen)])
     term = simplest(term, memory, _NEGLIGIBLE, [screen.watch])
     screen.report()
     # One facet at the centre of a pattern does not see it turn, though the pixels round it do.
     steady = not np.any(time_steps) or (term.shape[1] == 1 < len(times.means) and len(centres) > 8)
-    return term, _mean_beam(beam, facets, steady and options.normalize != "centre")
+    return _in_all_facets(term, chosen, elsewhere), steady and options.normalize != "centre"
+
+
+def _in_all_facets(term: Term, chosen: np.ndarray, elsewhere: float) -> Term:
+    if chosen.all():
+        return term
+    index = np.full(len(chosen), term.shape[0])
+    index[chosen] = term.grid.direction_index
+    constant = np.float32(elsewhere) * (np.eye(2, dtype=np.float32).ravel() if term.entries == 4 else 1)
+
+    def read(cells: slice) -> np.ndarray:
+        values = term.read(cells)
+        return np.concatenate([values, np.broadcast_to(constant, values[:1].shape)])
+
+    return replace(term, grid=replace(term.grid, direction_index=index), read=read)
 
 
 def _vectors(radec: np.ndarray, facets: Facets) -> np.ndarray:
     return unit_vectors(convert_frame(radec, facets.grid.centre.frame, "J2000"))
 
 
-def _mean_beam(beam: Beam, facets: Facets, steady: bool) -> BeamPower:
-    per_width, most_times, log_step = beam.MEAN_SAMPLING
-    observation, grid = beam.observation, facets.grid
-    channels = channel_frequencies(observation)
+@dataclass(frozen=True)
+class Nodes:
+    """Where the mean beam is taken; see `BeamPower`."""
+
+    frequencies: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+
+
+def mean_nodes(beam: Beam, facets: Facets) -> Nodes:
+    per_width, _, log_step = beam.MEAN_SAMPLING
+    grid, channels = facets.grid, channel_frequencies(beam.observation)
     count = min(1 + math.ceil(math.log(channels[-1] / channels[0]) / log_step), _MEAN_FREQUENCIES)
     frequencies = np.geomspace(channels[0], channels[-1], count if count == 1 else max(count, 3))
-    parts = np.array_split(observation.times, min(1 if steady else most_times, len(observation.times)))
+    spacing = width_at(beam, channels[-1]) / per_width / grid.cell
+    fewest, most = _MEAN_SIDE
+    if facets.pointings is not None and np.isfinite(beam.reach):  # each pointing fills only a part
+        most = math.isqrt(_MOSAIC_VALUES // len(frequencies))
+    x, y = (np.linspace(0, side - 1, np.clip(math.ceil(side / spacing) + 1, fewest, most)) for side in grid.shape[::-1])
+    return Nodes(frequencies, x, y)
+
+
+def mean_beam(
+    beam: Beam, gains: Beam, facets: Facets, nodes: Nodes, chosen: np.ndarray, elsewhere: float, steady: bool
+) -> BeamPower:
+    """`gains` is the beam that the `chosen` facets were given."""
+    observation, grid = beam.observation, facets.grid
+    parts = np.array_split(observation.times, min(1 if steady else beam.MEAN_SAMPLING[1], len(observation.times)))
     times, weights = np.array([part[len(part) // 2] for part in parts]), np.array([len(part) for part in parts])
 
-    spacing = width_at(beam, channels[-1]) / per_width / grid.cell
-    x, y = (np.linspace(0, side - 1, np.clip(math.ceil(side / spacing) + 1, *_MEAN_SIDE)) for side in grid.shape[::-1])
-    nodes = grid.centre.radec(np.stack(grid.lm(*np.meshgrid(x, y)), -1)).reshape(-1, 2)
-    power = mean_power(beam, _vectors(np.vstack([nodes, facets.centres]), facets), times, weights, frequencies).T
-    smooth = power[:, : len(nodes)].reshape(-1, len(y), len(x)).astype(np.float32)
+    def power(model: Beam, radec: np.ndarray) -> np.ndarray:
+        return mean_power(model, _vectors(radec, facets), times, weights, nodes.frequencies).T
+
+    radec = grid.centre.radec(np.stack(grid.lm(*np.meshgrid(nodes.x, nodes.y)), -1)).reshape(-1, 2)
+    smooth = power(beam, radec).reshape(-1, len(nodes.y), len(nodes.x)).astype(np.float32)
+    at_facets = np.full((len(nodes.frequencies), len(facets)), float(elsewhere))
+    at_facets[:, chosen] = power(gains, facets.centres[chosen])
     samples = len(observation.times) * len(observation.antennas_used) ** 2
-    return BeamPower(frequencies, x, y, smooth, power[:, len(nodes) :].copy(), float(samples))
+    return BeamPower(nodes.frequencies, nodes.x, nodes.y, smooth, at_facets, float(samples), beam.lowest)

@@ -20,26 +20,32 @@ def run(
 ) -> None:
     """Take the solutions and the beam of one Measurement Set at each facet."""
     from facetflow.stages.compute_jones.beam import beam_terms
+    from facetflow.stages.compute_jones.pointings import pointing_terms
     from facetflow.stages.compute_jones.solutions import solution_terms
-    from facetflow.stages.core.beams import open_beam
+    from facetflow.stages.core.beams import open_beam, with_model_chosen
     from facetflow.stages.core.formats.solutions.killms_settings import beam_as_solved
     from facetflow.stages.core.formats.solutions.matching import matching_tables
     from facetflow.stages.core.products.facets import Facets
-    from facetflow.stages.core.products.jones import Jones
+    from facetflow.stages.core.products.jones import Jones, Pointing
     from facetflow.stages.core.products.visibilities import Visibilities
     from facetflow.stages.core.runtime import log
 
-    observation, layout = Visibilities.read(visibilities).observation, Facets.read(facets)
-    memory = limits.memory // _SHARE_HELD
-    terms, power = [], None
+    data, layout = Visibilities.read(visibilities), Facets.read(facets)
+    observation, memory = data.observation, limits.memory // _SHARE_HELD
+    terms, term, power = [], None, None
+    pointings: list[Pointing] = []
     if len(observation.times):
         tables = [matching_tables(entry, observation, index) for entry in solutions]
-        beam = beam_as_solved(beam, [table for own in tables for table in own])
+        beam = beam_as_solved(with_model_chosen(beam, observation), [table for own in tables for table in own])
         terms = solution_terms(solutions, tables, observation, layout, memory)
     if model := open_beam(beam, observation):
-        term, power = beam_terms(model, layout, memory)
-        terms.append(term)
-    Jones([term.factor() for term in terms], observation.path, layout.centres, power).write(output)
+        if layout.pointings is None:
+            term, power = beam_terms(model, layout, memory)
+        else:
+            term, power, pointings = pointing_terms(model, list(data.blocks), layout, memory)
+        terms += [term] if term else []
+    factors = [term.factor() for term in terms]
+    Jones(factors, observation.path, layout.centres, power, pointings, term is not None).write(output)
     log.note(factors=[{"name": term.name, "law": term.law, "shape": term.shape} for term in terms])
 
 

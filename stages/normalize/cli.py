@@ -23,7 +23,7 @@ def run(
     from facetflow.stages.normalize.coverage import report_coverage
     from facetflow.stages.normalize.margins import FacetMargins
     from facetflow.stages.normalize.noise import image_noise
-    from facetflow.stages.normalize.stitch import add_responses, stitch
+    from facetflow.stages.normalize.stitch import add_responses, stitch, with_all_weights
 
     tessellation, shards = Facets.read(facets), read_shards(FacetImages, facet_images)
     first = shards[0]
@@ -41,6 +41,8 @@ def run(
             f"No facet of {facet_images[0]} has any data: every sample is flagged, or has no solution or a gain of "
             "zero. Check the flags of the solutions."
         )
+    if tessellation.pointings is not None:
+        response = with_all_weights(response)
     report_coverage(response, tessellation, first.sparsify)
     threads = min(limits.threads, 1 + max(0, limits.memory - memory_needed()) // BYTES_PER_THREAD)
     tiles = [tile for shard in shards for tile in shard.tiles]

@@ -12,6 +12,8 @@ def report_coverage(response: Response, facets: Facets, sparsify: int) -> None:
         return
     seen = response.gain > 0
     on_image = [facet for facet, box in enumerate(facets.boxes) if not box.empty]
+    if facets.in_view is not None:  # a mosaic need not fill its image, least of all in its highest band
+        on_image = [facet for facet in on_image if facets.in_view[facet] and not seen[facet].any()]
     blank = [facets.names[facet] for facet in on_image if not seen[facet].any()]
     partial = [facets.names[facet] for facet in on_image if seen[facet].any() and not seen[facet].all()]
     log.note(facets_without_data=blank, facets_missing_a_band=partial)

@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from facetflow.stages.core.maths.geometry import Box, ImageGrid
 from facetflow.stages.core.products.bulk import Pieces
-from facetflow.stages.core.products.images import Response, TileImage
+from facetflow.stages.core.products.images import TOTAL_WEIGHT, Response, TileImage
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.log import Progress
 from facetflow.stages.core.runtime.threads import ordered_map
@@ -21,6 +22,15 @@ def add_responses(responses: Sequence[Response]) -> Response:
         np.sum([response.weight for response in responses], 0),
         np.sum([response.power for response in responses], 0),
     )
+
+
+def with_all_weights(response: Response) -> Response:
+    """For a mosaic: the pointings that do not see a facet count in its sum(w) too, though they were never gridded.
+
+    The apparent image then has the same noise everywhere, and the norm has no step where a pointing drops out.
+    """
+    total = response.bands.weights * (TOTAL_WEIGHT / response.bands.weights.sum())
+    return replace(response, weight=np.where(response.power > 0, total, 0))
 
 
 def tiles_by_plane(tiles: Iterable[TileImage], stokes: str) -> defaultdict[tuple[int, ...], list[TileImage]]:

@@ -29,8 +29,7 @@ def run(
     from facetflow.stages.core.products.visibilities import Visibilities
     from facetflow.stages.tessellate.plan import plan_facets
 
-    needed = visibilities if solutions or beam.model != "none" else visibilities[:1]
-    observations = [Visibilities.read(path).observation for path in needed]
+    observations = [Visibilities.read(path).observation for path in visibilities]
     grid = ImageGrid(*image.size, image.cell, observations[0].centre)
     outliers = None
     if image.outliers and not sky:

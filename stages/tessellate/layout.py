@@ -16,14 +16,14 @@ from facetflow.stages.core.runtime import log
 from facetflow.stages.tessellate.cells import Cell, field_outline, require_few_enough, sky_position
 from facetflow.stages.tessellate.polygons import overlay, pixel_runs, split, without_holes
 
-_FACETS_PER_BEAM = 10
 _MOST_UNASKED = MOST_FACETS // 4  # squares that the automatic max_size may make; cuts and other uses add more
+_NOTABLY_LARGER = 1.25
 _SMALLEST_UNASKED = 4  # pixels
 
 
-def cut_cells(cells: list[Cell], grid: ImageGrid, options: FacetOptions, beam_width: float | None) -> list[Cell]:
-    """Cells cut by the square grid and to the largest size. `beam_width` is the half-power width of any beam."""
-    size = _largest_size(grid, options, beam_width)
+def cut_cells(cells: list[Cell], grid: ImageGrid, options: FacetOptions, wanted: float | None) -> list[Cell]:
+    """Cells cut by the square grid and to the largest size. `wanted` is that size in radians, unless the user says."""
+    size = _largest_size(grid, options, wanted)
     if options.grid:
         cells = _cut_by_squares(cells, grid, options.grid, options.grid)
     elif len(cells) == 1:
@@ -40,7 +40,7 @@ def cut_cells(cells: list[Cell], grid: ImageGrid, options: FacetOptions, beam_wi
     return result
 
 
-def _largest_size(grid: ImageGrid, options: FacetOptions, beam_width: float | None) -> float:
+def _largest_size(grid: ImageGrid, options: FacetOptions, wanted: float | None) -> float:
     """In pixels."""
     field = field_outline(grid)
     if options.max_size:
@@ -48,14 +48,15 @@ def _largest_size(grid: ImageGrid, options: FacetOptions, beam_width: float | No
         x0, y0, x1, y1 = field.bounds
         require_few_enough(max((x1 - x0) / size, 1) * max((y1 - y0) / size, 1), "Raise facets.max_size")
         return size
-    if options.grid or beam_width is None:
+    if options.grid or wanted is None:
         return math.inf
-    wanted = beam_width / _FACETS_PER_BEAM / grid.cell
-    size = max(wanted, math.sqrt(field.area / _MOST_UNASKED), field.length / _MOST_UNASKED, _SMALLEST_UNASKED)
-    if size > wanted:
+    size = max(
+        wanted / grid.cell, math.sqrt(field.area / _MOST_UNASKED), field.length / _MOST_UNASKED, _SMALLEST_UNASKED
+    )
+    if size * grid.cell > wanted * _NOTABLY_LARGER:
         log.warn(
-            f"To keep their number down, facets are up to {size * grid.cell / beam_width:.2g} of the beam's "
-            "half-power width, and not a tenth. Set facets.max_size to sample the beam more finely."
+            f"To keep their number down, facets are {size * grid.cell / wanted:.2g} times as wide as the beam calls "
+            "for. Set facets.max_size to sample the beam more finely."
         )
     return size
 

@@ -16,6 +16,7 @@ from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.placing import pixel_positions
 from facetflow.stages.core.sky.read import read_sky
+from facetflow.stages.tessellate.beam import wanted_size, warn_of_pointings, with_beam
 from facetflow.stages.tessellate.cells import Cell, direction_cells, region_cells, whole_field
 from facetflow.stages.tessellate.directions import Directions, read_directions
 from facetflow.stages.tessellate.layout import cut_cells, facets_of
@@ -38,20 +39,23 @@ def plan_facets(
     `outliers`, (outlier, 2), are the pixels beyond the image round which sources are to be fitted.
     """
     sets = _solved_directions(solutions, observations, grid.centre.frame)
-    beam_width = None
+    coverage = None
     if beam and beam.model != "none":
-        from facetflow.stages.core.beams import half_power_width
+        from facetflow.stages.core.beams.coverage import beam_coverage
 
-        beam_width = half_power_width(beam, observations)
-    cells = _cells(grid, options, sets)
-    facets, regions = facets_of(cut_cells(cells, grid, options, beam_width), grid, options.blend)
+        coverage = beam_coverage(beam, observations)
+    elif beam:
+        warn_of_pointings(observations)
+    beam_width = coverage.width if coverage else None
+    cells = cut_cells(_cells(grid, options, sets), grid, options, wanted_size(coverage, options))
+    facets, regions = facets_of(cells, grid, options.blend)
     if sets and (options.regions or options.directions):
         _warn_of_unused(sets[0], facets, options.regions or options.directions)
     if sky:
         facets = with_outliers(facets, read_sky(sky, grid.centre).radec, sets, beam_width)
     elif outliers is not None:
         facets = with_fitted_outliers(facets, outliers, sets)
-    return facets, regions
+    return with_beam(facets, coverage, options) if coverage else facets, regions
 
 
 def _cells(grid: ImageGrid, options: FacetOptions, sets: Sequence[Directions]) -> list[Cell]:

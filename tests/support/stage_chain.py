@@ -7,7 +7,7 @@ from facetflow.stages.core.runtime import log
 from support.measurement_sets import get_column
 
 
-def predict_column(ms, sky, **settings):
+def predict_column(ms, sky, off_image=False, **settings):
     """MODEL_DATA and every stage's warnings. `settings` are config keys, with an underscore for the first dot."""
     settings = {"image_size": 64, "image_cell": "50arcsec"} | settings
     vis, facets, jones = (ms.parent / f"chain_{name}.h5" for name in ("vis", "facets", "jones"))
@@ -15,7 +15,7 @@ def predict_column(ms, sky, **settings):
     warnings = []
     for name, words in {
         "ingest": ["--ms", ms, "--output", vis],
-        "tessellate": ["--visibilities", vis, "--output", facets],
+        "tessellate": ["--visibilities", vis, "--output", facets, *["--sky", sky] * off_image],
         "compute_jones": [*inputs, "--output", jones],
         "degrid_predict": [*inputs, "--jones", jones, "--model", sky, "--column", "MODEL_DATA"],
     }.items():

@@ -68,7 +68,7 @@ def test_the_newest_solutions_that_fit_are_chosen_and_covered():
 
 def test_real_sets_of_several_fields_or_with_no_sample(real_ms):
     options = loaded(starting_config([mosaic := real_ms("alma_antennae_mosaic")]))
-    assert options.data.field == np.bincount(get_column(mosaic, "FIELD_ID")).argmax()
+    assert (options.data.field, options.beam.model) == ("all", "alma")
     assert resolve_ms(options.ms) == [mosaic]
     with pytest.raises(InputError, match="flagged"):
         starting_config([real_ms("meerkat_allflagged")])

@@ -1,7 +1,7 @@
 """`facetflow init`: a config to start from, worked out from the data or translated from a parset."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,8 @@ from facetflow.stages.core.products.observed import channel_frequencies
 from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.frontends.ddfacet.parset import translate_parset
+from facetflow.workflow.init.beam import beam_settings
+from facetflow.workflow.init.mosaic import Footprint, footprint, fullest_mosaic
 from facetflow.workflow.init.slices import slice_suggestions
 from facetflow.workflow.init.solutions import solutions_beside
 from facetflow.workflow.planning.advice import EXTREME_LOSS, NOTABLE_LOSS, smearing_loss
@@ -25,6 +27,7 @@ from facetflow.workflow.settings.config_text import Setting, comment, config_lin
 
 _ROWS_SAMPLED = 1 << 20  # over all sets
 _BEAMS_ACROSS = 1.25  # half-power widths, at the lowest frequency
+_MOSAIC_RIM = 1.6  # likewise; all that the pointings see at a fifth of their peak or more must be deconvolved
 _SMALLEST_SIDE, _LARGEST_SIDE = 256, 10_000
 _PIXELS_PER_SAMPLE = 32  # about two resolution elements; a larger image is mostly beyond what the data can tell
 _WIDEST_FIELD = 1.0  # in direction cosines
@@ -50,8 +53,9 @@ def _config_for_sets(entries: list[str]) -> str:
         target = fullest_target(ms) if rows else ()
         antennas = ms.subtable("ANTENNA")
         diameters = np.array(antennas.getcol("DISH_DIAMETER") if "DISH_DIAMETER" in antennas.colnames() else [])
-        is_lofar = (ms.path / "LOFAR_ANTENNA_FIELD").exists()
-    data = DataOptions(field=None if len(target) == len(rows) else target if target[1:] else target[0])
+        mosaic = _mosaic_fields(ms, target, diameters) if len(target) < len(rows) else ()
+    chosen = mosaic or target
+    data = DataOptions(field=None if len(target) == len(rows) else chosen if chosen[1:] else chosen[0])
     centre_of = paths[0] if len(paths) > 1 else None
     every = [describe(path, data, centre_of=centre_of, most_rows=_ROWS_SAMPLED // len(paths)) for path in paths]
     sets = [one for one in every if not one.observation.empty_because]
@@ -59,33 +63,37 @@ def _config_for_sets(entries: list[str]) -> str:
         raise InputError(f"None of the sets has a usable sample. In {paths[0]}, {every[0].observation.empty_because}")
     first = sets[0].observation
     frequencies = np.concatenate([channel_frequencies(one.observation) for one in sets])
-    used = first.antennas_used[first.antennas_used < len(diameters)]
-    diameter = min((float(value) for value in diameters[used] if 0 < value < math.inf), default=None)
+    observations = [one.observation for one in sets]
     solutions, farthest = solutions_beside(paths, [one.observation for one in every])
-    cell = _cell(sets)
-    beam_width = 1.2 * SPEED_OF_LIGHT / frequencies.min() / diameter if diameter else None
+    cell, beam_width = _cell(sets), _beam_width(observations, diameters)
+    radians = parse_quantity(cell.value, "rad")
     others = [column for column in sets[0].columns if column != first.column]
-    field = list(target) if target[1:] else data.field
-    size = _size(parse_quantity(cell.value, "rad"), beam_width, farthest, sum(one.samples for one in sets))
-    loss = smearing_loss(sets, size.value * parse_quantity(cell.value, "rad") / 2, WeightingOptions())
+    field = Setting(
+        "data.field",
+        "all" if len(mosaic) == len(rows) else list(chosen) if chosen[1:] else data.field,
+        f"of {len(rows)} fields, " + (f"the {len(mosaic)} that make a mosaic" if mosaic else "the one with most rows"),
+    )
+    area = footprint(observations, beam_width) if beam_width else None
+    if area and beam_width:
+        image, half_width = _mosaic_image(area, radians, beam_width), beam_width / 2
+    else:
+        image = [_size(radians, beam_width, farthest, sum(one.samples for one in sets))]
+        half_width = image[0].value * radians / 2
+    loss = smearing_loss(sets, half_width, WeightingOptions())
     smearing = Setting("gridder.smearing", True, f"averaging takes about {loss:.0%} of a peak at the image's edge")
     settings = [
         Setting("ms", entries[0] if len(entries) == 1 else entries),
         Setting("output", "results"),
         Setting("data.column", first.column, f"also there: {', '.join(others)}" if others else ""),
-        *(
-            []
-            if data.field is None
-            else [Setting("data.field", field, f"of {len(rows)} fields, the one with most rows")]
-        ),
-        size,
+        *[field] * (data.field is not None),
+        *image,
         cell,
         _bands(sets),
         Setting("image.stokes", "I", f"the data have {first.stokes}"),
         *slice_suggestions(sets),
         Setting("weighting.robust", 0, "Briggs: -2 is sharpest, 2 most sensitive"),
         *solutions,
-        *_beam(paths[0], is_lofar),
+        *beam_settings(paths[0], observations, bool(area), any(setting.active for setting in solutions)),
         *[smearing] * (NOTABLE_LOSS < loss <= EXTREME_LOSS),
         Setting("deconvolve.algorithm", "hmp", "or ssd, hogbom"),
         Setting("deconvolve.threshold", "auto", "or a level, such as 5mJy or 4sigma"),
@@ -97,6 +105,35 @@ def _config_for_sets(entries: list[str]) -> str:
     )
     usage = "Save this as my.yaml. `facetflow check my.yaml` shows the plan, and `facetflow run my.yaml` images it."
     return "\n".join([*comment(about), *comment(usage), *config_lines(settings), ""])
+
+
+def _beam_width(observations: Sequence[Observation], diameters: np.ndarray) -> float | None:
+    """Roughly, for the smallest dish at the lowest frequency."""
+    used = observations[0].antennas_used[observations[0].antennas_used < len(diameters)]
+    diameter = min((float(value) for value in diameters[used] if 0 < value < math.inf), default=None)
+    lowest = min(channel_frequencies(one)[0] for one in observations)
+    return 1.2 * SPEED_OF_LIGHT / lowest / diameter if diameter else None
+
+
+def _mosaic_fields(ms: MeasurementSet, target: tuple[int, ...], diameters: np.ndarray) -> tuple[int, ...]:
+    """The beam's width is judged by the `target` fields."""
+    observation = describe(
+        ms.path, DataOptions(field=target), coordinates_only=True, most_rows=_ROWS_SAMPLED
+    ).observation
+    width = _beam_width([observation], diameters)
+    return fullest_mosaic(ms, width) if width else ()
+
+
+def _mosaic_image(area: Footprint, cell: float, beam_width: float) -> list[Setting]:
+    wanted = [_rounded_up((span + _MOSAIC_RIM * beam_width) / cell) for span in area.spans]
+    sides = [min(side, _rounded_up(min(_LARGEST_SIDE, _WIDEST_FIELD / cell))) for side in wanted]
+    why = "to the edge of the outer beams" if sides == wanted else f"kept small for a first run; {wanted} holds it all"
+    extent = " by ".join(_angle_text(side * cell) for side in sides)
+    ra, dec = np.degrees(area.centre)
+    return [
+        Setting("image.centre", [f"{ra:.6f}deg", f"{dec:.6f}deg"], "the middle of the pointings"),
+        Setting("image.size", sides, f"{extent}: {why} (primary beam: {_angle_text(beam_width)})"),
+    ]
 
 
 def _cell(sets: Sequence[Description]) -> Setting:
@@ -144,20 +181,6 @@ def _bands(sets: Sequence[Description]) -> Setting:
     share = np.ptp(division.edges) / division.edges.mean()
     why = f"the bandwidth is {100 * share:.2g}%" + (", too little for a spectral index" if len(division) == 1 else "")
     return Setting("image.bands", len(division), why)
-
-
-def _beam(ms: Path, is_lofar: bool) -> Iterator[Setting]:
-    """Only suggested: whether gains include the beam, and which way a cube's axes run, is not in the files."""
-    if is_lofar:
-        yield Setting("beam.model", "lofar", "for true fluxes; needs facetflow[lofar]", active=False)
-        return
-    for corner in sorted(ms.parent.glob("*_re.fits")):
-        for hand in ("xx", "rr"):
-            if corner.name.endswith(ending := f"{hand}_re.fits"):
-                pattern = f"{str(corner).removesuffix(ending)}$(corr)_$(reim).fits"
-                yield Setting("beam.model", "fits", "for true fluxes; check l_axis and m_axis too", active=False)
-                yield Setting("beam.files", pattern, "found beside the data", active=False)
-                return
 
 
 def _in_handy_unit(angle: float) -> tuple[float, str]:

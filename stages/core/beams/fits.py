@@ -10,15 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from facetflow.stages.core.beams.earth import parallactic_angles, zeniths
+from facetflow.stages.core.beams.earth import parallactic_angles, require_on_earth, zeniths
 from facetflow.stages.core.beams.fits_cube import read_cube
 from facetflow.stages.core.beams.fits_names import cube_paths, json_files, patterns_by_antenna, warn_of_idle_rules
 from facetflow.stages.core.beams.fits_pattern import Pattern
 from facetflow.stages.core.beams.model import Beam
+from facetflow.stages.core.beams.pointing import pointing_of, warn_of_delay_centre
 from facetflow.stages.core.maths import matrices
-from facetflow.stages.core.maths.geometry import Direction, convert_frame, unit_vectors
+from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.options.jones import BeamOptions
-from facetflow.stages.core.products.observed import channel_frequencies, has_cross_hands, phase_centre_j2000
+from facetflow.stages.core.products.observed import channel_frequencies, has_cross_hands
 from facetflow.stages.core.products.visibilities import Observation
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
@@ -43,7 +44,7 @@ class FitsBeam(Beam):
 
     def __init__(self, options: BeamOptions, observation: Observation) -> None:
         super().__init__(options, observation)
-        self.pointing = np.array(options.pointing) if options.pointing else phase_centre_j2000(observation)
+        self.pointing = pointing_of(options, observation)
         self._target = Direction(*self.pointing)
         if missing := [str(path) for path in self.files(options, observation) if not path.is_file()]:
             raise InputError("\n".join(f"The beam file {path} does not exist. Check beam.files." for path in missing))
@@ -63,7 +64,8 @@ class FitsBeam(Beam):
                 f"{observation.path} has no cross hands. Remove that key."
             )
         if Path(observation.path).is_dir():
-            self._warn_of_mounts_and_pointing()
+            self._warn_of_mounts()
+        warn_of_delay_centre(options, observation)
         warn_of_idle_rules(options, observation.antenna_names)
 
     @classmethod
@@ -147,11 +149,7 @@ class FitsBeam(Beam):
         sites = np.zeros(len(positions), int)
         if self.options.rotation in _FIXED:
             return np.zeros((1, 3)), sites
-        if not np.all(np.abs(np.linalg.norm(positions, axis=1) - 6.37e6) < 5e4):
-            raise InputError(
-                f"{self.observation.path} has antenna positions that are not on the Earth, so the parallactic angle "
-                "is unknown. Mend its ANTENNA table, or set beam.rotation to none."
-            )
+        require_on_earth(positions, self.observation.path)
         verticals = zeniths(positions)
         waiting = np.ones(len(positions), bool)
         means: list[np.ndarray] = []
@@ -180,16 +178,12 @@ class FitsBeam(Beam):
             )
         return best
 
-    def _warn_of_mounts_and_pointing(self) -> None:
+    def _warn_of_mounts(self) -> None:
         from facetflow.stages.core.formats.measurement_set import MeasurementSet
 
         path = self.observation.path
         with MeasurementSet(Path(path)) as ms:
             mounts = np.array(ms.subtable("ANTENNA").getcol("MOUNT"))[self.observation.antennas_used]
-            try:
-                delay = ms.direction("DELAY_DIR", self.observation.field)
-            except InputError:
-                delay = self._target
         others = sorted({mount.strip().lower() for mount in mounts} - _TURNING_MOUNTS)
         if self.options.rotation not in _FIXED and any(mount.startswith("equat") for mount in others):
             log.warn(f"{path} has equatorial mounts, whose beams do not turn on the sky. Set beam.rotation to none.")
@@ -197,14 +191,6 @@ class FitsBeam(Beam):
             log.warn(
                 f"{path} has mounts of the kind {', '.join(others)}, but the beam is turned as on an alt-azimuth "
                 "mount. That is right only for a pattern with circular symmetry."
-            )
-        radec = convert_frame([delay.ra, delay.dec], delay.frame, "J2000")
-        offset = np.linalg.norm(unit_vectors(radec) - unit_vectors(self.pointing))
-        if not self.options.pointing and offset > 1e-5 and (delay.ra or delay.dec):
-            ra, dec = np.degrees([radec[0] % (2 * np.pi), radec[1]])
-            log.warn(
-                f"The beam is centred on the phase centre of {path}, but its DELAY_DIR is {np.degrees(offset):.3g} "
-                f"degrees away. If the antennas pointed there, set beam.pointing to [{ra:.6f}deg, {dec:.6f}deg]."
             )
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -22,9 +22,21 @@ class Beam(ABC):
 
     pointing: np.ndarray  # (2,) J2000 RA and Dec of the middle of the pattern
     patterns: np.ndarray  # for each row of the ANTENNA table, its pattern, counted from 0 over the antennas used
+    details: str = ""  # which of the model's forms was chosen
+    lowest: float = 0.0  # the power below which the model does not hold; 0 if it holds everywhere
+    reach: float = np.inf  # radians from the pointing, at the lowest channel; a mosaic takes nothing to be seen beyond
 
     def __init__(self, options: BeamOptions, observation: Observation) -> None:
         self.options, self.observation = options, observation
+
+    @property
+    def description(self) -> str:
+        return f"{self.options.model} ({self.details})" if self.details else self.options.model
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it is one scalar for all antennas and times."""
+        return False
 
     @classmethod
     def files(cls, options: BeamOptions, observation: Observation) -> list[Path]:
@@ -41,6 +53,10 @@ class Beam(ABC):
         """What the data say they are already corrected for, as a response in one direction."""
         return None
 
+    def without_nulls(self) -> Self:
+        """The beam with its power held at `lowest` or above, so that it can be divided by."""
+        return self
+
     @abstractmethod
     def time_steps(self, times: np.ndarray) -> np.ndarray:
         """(time - 1,): how much the beam changes between ascending times, in units of what one cell may hold."""
@@ -51,3 +67,6 @@ class Beam(ABC):
 
     def warn_of_limits(self, directions: np.ndarray) -> None:  # noqa: B027
         """Warn if the model is implausible, or does not hold for some of these directions."""
+
+    def warn_of_sources(self, directions: np.ndarray) -> None:  # noqa: B027
+        """Likewise for sources off the image, which no blanking marks as doubtful."""

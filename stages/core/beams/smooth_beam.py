@@ -4,7 +4,7 @@ Inside a run a source has the flux that fits the data through its facet's beam: 
 A response is the root of the mean |M|^2, which for a scalar beam is the usual power pattern.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,12 +16,15 @@ from facetflow.stages.core.maths.spectra import interpolation_matrix, model_freq
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.jones import BeamPower, Jones
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.placing import facets_at
 
 _FLOOR = 1e-4  # of the peak. Responses in a null are raised to this, so that a ratio is finite and can be undone.
 _SMOOTH_ENOUGH = 1e-4  # of the peak: the gridder's usual accuracy
+_TRUSTED = 0.1  # of a source's highest response in the band; see _across_nulls
+_STEEPEST = 3
 _POINTS_AT_ONCE = 1 << 14
 
 
@@ -40,6 +43,9 @@ class SmoothBeam:
         # The largest response on the image, at any frequency.
         self.peak = max((float(np.sqrt(np.max(power.smooth[...]))) for power in self._sets), default=1.0)
         self._floor = max(_FLOOR * self.peak, 1e-15)
+        lowest = max((power.lowest for power in self._sets), default=0.0)
+        # The response below which the model does not hold. A mosaic's mean is lower than its best pointing's.
+        self.lowest = lowest * (1.0 if facets.pointings is None else self.peak)
 
     def __bool__(self) -> bool:
         return bool(self._sets)
@@ -123,33 +129,55 @@ class SmoothBeam:
         """The sky that a run's model stands for."""
         if model.true_sky or not self:
             return replace(model, true_sky=True)
-        return replace(self._scaled(model, np.divide), true_sky=True)
+        return replace(self._scaled(model, self._divided), true_sky=True)
 
     def to_facets(self, model: Model) -> Model:
         """The inverse of `to_true_sky`, for a model on the facets' grid."""
         if not model.true_sky or not self:
             return replace(model, true_sky=False)
-        return replace(self._scaled(model, np.multiply), true_sky=False)
+        return replace(self._scaled(model, self._multiplied), true_sky=False)
 
     def components_to_facets(self, sky: Components) -> Components:
         """True-sky components as prediction needs them. One that is off the image has a facet centred on itself."""
-        if not self:
+        return self._scaled_components(sky, np.multiply)
+
+    def components_to_true_sky(self, sky: Components) -> Components:
+        """The inverse of `components_to_facets`."""
+        return self._scaled_components(sky, np.divide)
+
+    def _scaled_components(self, sky: Components, operation: np.ufunc) -> Components:
+        if not self or not len(sky):
             return sky
         grid = self._facets.grid
         l, m, n = grid.centre.lmn(convert_frame(sky.radec, sky.frame, grid.centre.frame)).T
         x, y = grid.xy(l, m)
         x = np.where(n > 0, x, -2)  # the far side of the sky projects onto the image too
+        facets = self._facets
+        if facets.beam_on_image and not any(box.empty for box in facets.boxes) and (facets_at(facets, x, y) < 0).any():
+            log.warn("Sources off the image have no facets, and so get no beam. Give the model to tessellate's --sky.")
         return replace(
             sky,
-            spectra=lambda frequencies: sky.spectra(frequencies) * self.ratio(x, y, frequencies)[:, None],
+            spectra=lambda frequencies: operation(sky.spectra(frequencies), self.ratio(x, y, frequencies)[:, None]),
             smooth=sky.smooth and self._ratio_is_smooth(x, y),
         )
 
-    def _scaled(self, model: Model, operation: np.ufunc) -> Model:
+    def _scaled(self, model: Model, operation: Callable[..., np.ndarray]) -> Model:
         """Each component times or over the ratio at its own centre."""
         sources = model.components
-        flux = operation(sources.flux, self.ratio(sources.x, sources.y, model.frequencies)[:, None])
+        flux = operation(sources.flux, sources.x, sources.y, model.frequencies)
         return replace(model, flux=flux) if model.sources is None else model.with_sources(replace(sources, flux=flux))
+
+    def _multiplied(self, flux: np.ndarray, x: np.ndarray, y: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        return flux * self.ratio(x, y, frequencies)[:, None]
+
+    def _divided(self, flux: np.ndarray, x: np.ndarray, y: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        flux = flux / self.ratio(x, y, frequencies)[:, None]
+        if not self.lowest or not len(flux):
+            return flux
+        owner = facets_at(self._facets, x, y)
+        response = np.minimum(self.response(x, y, frequencies), self.facet_response(frequencies)[owner])
+        trusted = (response >= _TRUSTED * response.max(1, keepdims=True)) | (owner[:, None] < 0)
+        return _across_nulls(flux, trusted, frequencies)
 
     def _ratio_is_smooth(self, x: np.ndarray, y: np.ndarray) -> bool:
         """Whether a model's polynomial holds the ratio. It cannot where a null crosses a facet's centre."""
@@ -187,6 +215,25 @@ class SmoothBeam:
         for power, share in zip(self._sets, shares / shares.sum(0)):
             if len(chosen := np.flatnonzero(share)):
                 yield power, chosen, share[chosen], cubic_matrix(power.frequencies, frequencies[chosen])
+
+
+def _across_nulls(flux: np.ndarray, trusted: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """Spectra, (source, stokes, freq), that go on as power laws where they are not `trusted`, (source, freq).
+
+    A beam shrinks with frequency, so the top of a wide band may not see a source that the bottom sees well. The data
+    say nothing of its flux there, and a fit divided by almost nothing would spoil the whole polynomial.
+    """
+    logs, rows = np.log(frequencies), np.flatnonzero(~trusted.all(1))
+    trusted, own = trusted[rows], flux[rows]
+    first, last = trusted.argmax(1), len(logs) - 1 - trusted[:, ::-1].argmax(1)
+    low, high = own[np.arange(len(rows)), :, first], own[np.arange(len(rows)), :, last]
+    rise = np.log(np.divide(high, low, out=np.ones_like(low), where=low * high > 0))
+    index = np.clip(rise / np.maximum(logs[last] - logs[first], 1e-9)[:, None], -_STEEPEST, _STEEPEST)
+    nearest = np.where(trusted[:, None], np.abs(logs[:, None] - logs), np.inf).argmin(2)
+    flux[rows] = np.take_along_axis(own, nearest[:, None], 2) * np.exp(
+        index[..., None] * (logs - logs[nearest])[:, None]
+    )
+    return flux
 
 
 def _normalised(frequencies: ArrayLike, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,7 @@ class FacetOptions:
     max_size: float | None = option(
         kinds.optional(kinds.angle()),
         "auto",
-        "Larger facets are split. auto: with a beam and no grid, a tenth of its half-power width; else no limit.",
+        "Larger facets are split. auto: a tenth of the beam's half-power width, or an eighth in a mosaic; no limit "
+        "with a grid, or if the beam is the same for all antennas and times.",
     )
     blend: float = option(kinds.number(0, 100), 0, "Width in pixels (sigma) of a Gaussian blend across facet edges.")

@@ -98,7 +98,14 @@ class SolutionOptions:
 
 @dataclass(frozen=True)
 class BeamOptions:
-    model: str = option(kinds.choice("none", "fits", "lofar"), "none", "Primary beam model.")
+    model: str = option(
+        kinds.choice(
+            *("none", "auto", "meerkat", "vla", "gmrt", "atca", "alma", "ska_mid", "lofar"),
+            *("airy", "polynomial", "fits"),
+        ),
+        "none",
+        "Primary beam model. auto: by the telescope and the band.",
+    )
     normalize: str = option(
         replace(_NORMALIZE, parse=lambda value: _NORMALIZE.parse(str(value).lower().replace("center", "centre"))),
         "auto",
@@ -113,7 +120,8 @@ class BeamOptions:
     frequency_step: float | None = option(
         kinds.optional(kinds.quantity("Hz", "frequency")),
         "auto",
-        "Widest range over which the beam is held constant. auto: 1% for lofar; each channel, up to 256, for fits.",
+        "Widest range over which the beam is held constant. auto: 1% for lofar; each channel, up to 256, for fits; "
+        "else 0.2%.",
     )
     mode: str = option(kinds.choice("full", "array_factor", "element"), "full", "lofar: the part of the response.")
     files: tuple[str, ...] | None = option(
@@ -130,21 +138,35 @@ class BeamOptions:
     pointing: tuple[float, float] | None = option(
         kinds.optional(_POSITION),
         "auto",
-        "fits: where the antennas point (J2000), such as [10h00m00s, 50d00m00s]. auto: each set's phase centre.",
+        "Where dishes point (J2000), such as [10h00m00s, 50d00m00s]. auto: at the phase centre of each field.",
     )
     rotation: str = option(
         kinds.choice("parallactic", "reversed", "none", "equatorial"),
         "parallactic",
-        "fits: the pattern turns with the parallactic angle, against it, or not at all (none). equatorial: as none, "
-        "but feed_angle turns only the polarisation and not the pattern, as in DDFacet.",
+        "fits, meerkat: the pattern turns with the parallactic angle, against it, or not at all (none). "
+        "equatorial: as none, but feed_angle turns only the polarisation and not the pattern, as in DDFacet.",
     )
     angle_step: float | None = option(
-        kinds.optional(kinds.angle()), "auto", "fits: most turn for which the beam is held constant. auto: 1deg."
+        kinds.optional(kinds.angle()),
+        "auto",
+        "Most turn for which the beam is held constant. auto: 1deg for fits, 3deg for meerkat.",
     )
-    feed_angle: float = option(kinds.angle(signed=True), "0deg", "fits: added to the parallactic angle.")
+    feed_angle: float = option(kinds.angle(signed=True), "0deg", "fits, meerkat: added to the parallactic angle.")
     feed_rotation: bool = option(
         kinds.boolean(), False, "fits: also turn the polarisation with the feeds, for data that are not derotated."
     )
     feeds: str | None = option(_FEEDS, "auto", "fits: file names have xx (linear) or rr. auto: as the data's feeds.")
-    swap_feeds: bool = option(kinds.boolean(), False, "fits: exchange x with y, or r with l, in the file names.")
+    swap_feeds: bool = option(kinds.boolean(), False, "fits, meerkat: exchange the patterns of x and y, or r and l.")
     flip_hands: bool = option(kinds.boolean(), False, "fits: exchange the two columns of the Jones matrix.")
+    diameter: float | None = option(
+        kinds.optional(kinds.quantity("m", "length")), "auto", "airy: of every dish. auto: from the ANTENNA table."
+    )
+    coefficients: tuple[float, ...] | None = option(
+        kinds.optional(kinds.list_of(kinds.number(-1e12, 1e12), 5), "none"),
+        "none",
+        "polynomial: a, b, c... of the power 1 + a x^2/1e3 + b x^4/1e7 + c x^6/1e10 + d x^8/1e13 + e x^10/1e16, where "
+        "x is the radius in arcmin times the frequency in GHz.",
+    )
+    receiver: str | None = option(
+        kinds.optional(kinds.choice("UHF", "L", "S")), "auto", "meerkat: the band. auto: by the frequencies."
+    )

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from facetflow.stages.core.maths.geometry import Box, ImageGrid
+from facetflow.stages.core.maths.geometry import Box, ImageGrid, unit_vectors
 from facetflow.stages.core.products.base import Product
 
 BLEND_REACH = 3  # in units of the blend's sigma
@@ -27,6 +27,9 @@ class Facets(Product):
     runs: np.ndarray  # (run, 4) int32: y, x0, x1, facet, sorted. Each pixel above the horizon is in exactly one.
     blend: float = 0.0  # sigma in pixels
     outlier_pixels: np.ndarray | None = None  # (outlier, 2) x and y, off the image, of the centres of the last facets
+    beam_on_image: bool = False  # whether the beam is applied to images and models, in place of each facet's data
+    pointings: np.ndarray | None = None  # (pointing, 2) RA and Dec, if the run's fields or sets differ in their beams
+    in_view: np.ndarray | None = None  # (facet,) bool, likewise: whether any of those sees the facet
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -58,6 +61,14 @@ class Facets(Product):
         for facet, box in self.outlier_boxes.items():
             found[(box.x0 <= x + 0.5) & (x + 0.5 < box.x1) & (box.y0 <= y + 0.5) & (y + 0.5 < box.y1)] = facet
         return found
+
+    @cached_property
+    def radii(self) -> np.ndarray:
+        """(facet,) radians from each centre to the farthest corner of its box; 0 for one with no pixel."""
+        x0, x1, y0, y1 = np.array([(box.x0, box.x1, box.y0, box.y1) for box in self.boxes]).T - 0.5
+        corners = self.grid.centre.radec(np.stack(self.grid.lm([x0, x0, x1, x1], [y0, y1, y0, y1]), -1))
+        chords = np.linalg.norm(unit_vectors(corners) - unit_vectors(self.centres), axis=-1).max(0)
+        return np.where(x1 > x0, 2 * np.arcsin(np.minimum(chords / 2, 1)), 0)
 
     @cached_property
     def _starts(self) -> np.ndarray:

@@ -37,6 +37,19 @@ class BeamPower:
     smooth: Bulk  # (freq, ny, nx) float32
     at_facets: np.ndarray  # (freq, facet), at the facets' centres
     samples: float  # this set's weight in a mean over several
+    lowest: float = 0.0  # the response below which the model does not hold
+
+
+@dataclass(frozen=True)
+class Pointing:
+    """The beam of some of a set's fields, in a run whose fields or sets differ in their beams."""
+
+    fields: np.ndarray  # FIELD_IDs
+    centre: np.ndarray  # (2,) J2000 RA and Dec
+    description: str  # of the model
+    in_view: np.ndarray  # (facet,) bool; the others have a gain of 0
+    factor: JonesFactor
+    power: BeamPower  # its x and y span only the facets in view
 
 
 @dataclass(frozen=True)
@@ -46,4 +59,23 @@ class Jones(Product):
     factors: Sequence[JonesFactor]  # multiplied left to right; none for a direction-independent run
     ms_path: str
     facet_centres: np.ndarray  # of the facets that they were made for
-    beam_power: BeamPower | None = None
+    beam_power: BeamPower | None = None  # of all the pointings together
+    pointings: Sequence[Pointing] = ()  # if there are any, the last of `factors` is the first one's beam
+    beam_is_a_factor: bool = True  # False if the beam is applied only to images and models
+
+    @property
+    def has_solutions(self) -> bool:
+        return len(self.factors) > (self.beam_power is not None and self.beam_is_a_factor)
+
+    def pointing_of(self, field: int) -> Pointing | None:
+        """`field` is as in `Block`."""
+        return next((one for one in self.pointings if field < 0 or field in one.fields), None)
+
+    def factors_of(self, field: int) -> Sequence[JonesFactor]:
+        pointing = self.pointing_of(field)
+        return [*self.factors[:-1], pointing.factor] if pointing else self.factors
+
+    def in_view_of(self, field: int) -> np.ndarray | None:
+        """See `Pointing`. None if the field sees every facet."""
+        pointing = self.pointing_of(field)
+        return None if pointing is None or pointing.in_view.all() else pointing.in_view

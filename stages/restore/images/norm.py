@@ -31,7 +31,7 @@ class Norm:
     def __init__(self, view: View, response: Response, facets: Facets, beam: SmoothBeam, min_response: float) -> None:
         bands = response.bands
         self.peaks = view.share * response.gain  # (facet, band)
-        self._facets, self._beam, self._level = facets, beam, min_response * beam.peak
+        self._facets, self._beam, self._level = facets, beam, max(min_response * beam.peak, beam.lowest)
         self._channels = {
             band: _Channels(bands.frequencies[chosen], bands.weights[chosen])
             for band in view.bands

@@ -40,7 +40,7 @@ def directions_at(xy, grid=GRID):
 def tessellate(sets, grid=GRID, beam_width=None, squares=None, **options):
     cells = direction_cells(sets, grid) if sets else whole_field(grid)
     chosen = FacetOptions(grid=squares, **options)
-    return facets_of(cut_cells(cells, grid, chosen, beam_width), grid, chosen.blend)
+    return facets_of(cut_cells(cells, grid, chosen, beam_width and beam_width / 10), grid, chosen.blend)
 
 
 def labels_of(facets):
@@ -149,7 +149,7 @@ def test_too_many_facets_are_refused_unless_unasked():
     with pytest.raises(InputError, match=r"the most is 10000\. Raise facets\.max_size"):
         tessellate([], grid, max_size=1e-9)
     assert len(tessellate([], grid, beam_width=1e-4)[0]) < 3000
-    assert "not a tenth" in log.record.warnings[0]
+    assert "as the beam calls for" in log.record.warnings[0]
 
 
 def test_blended_shares_sum_to_one(tmp_path):

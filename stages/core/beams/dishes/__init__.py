@@ -1,0 +1,1 @@
+"""Dishes whose patterns are given by a formula."""
