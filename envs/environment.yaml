@@ -7,4 +7,4 @@ dependencies:
   - pip
   - pip:
       # The checkout, relative to this file. Its pyproject.toml lists all the rest.
-      - ..[lofar,slurm]
+      - ..[lofar,slurm,cluster]

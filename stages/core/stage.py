@@ -174,6 +174,9 @@ def _prepare_process() -> None:
     logging.basicConfig(format="%(message)s")
     log.logger.setLevel(logging.INFO)
     os.environ.update(ONE_THREAD_EACH)
+    if not os.environ.get("HOME"):  # a cluster's job may have none, and casacore opens no table without it
+        os.environ.pop("HOME", None)
+        os.environ["HOME"] = os.path.expanduser("~").replace("~", "/")  # noqa: PTH111
     # A stage is short, and searching its imports for cycles, as they load and again at exit, is a good part of it.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import subprocess
 import time
 
 import pytest
@@ -11,7 +12,7 @@ from astropy.io import fits
 
 from facetflow.workflow.running.cluster import batch
 from support import mock_scheduler
-from support.runs import ENVIRONMENT, facetflow, image_difference, jobs_done, start
+from support.runs import ENVIRONMENT, command, facetflow, image_difference, jobs_done, start
 
 QUICKLY = ("--seconds-between-status-checks=1", "--latency-wait=5")
 
@@ -48,6 +49,12 @@ def test_a_cycle_on_a_cluster_gives_the_local_images(field, finished, resumed, s
     history = "".join(fits.getheader(resumed / "results/images/restored.int.fits")["HISTORY"])
     assert "facetflow run" in history
     assert not list((resumed / "results/work/running").iterdir())
+
+
+def test_a_measurement_set_is_read_with_no_environment(field, tmp_path):
+    words = command("facetflow-ingest", f"--ms={field.ms}", "--output=0.h5")
+    done = subprocess.run(words, cwd=tmp_path, env={}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("kind", ["sge"])

@@ -3,6 +3,8 @@ executor: slurm
 jobs: 100
 # Each attempt asks for more memory and time.
 retries: 2
+# Slurm starts the job of a dead node again. Without this, Snakemake might submit a second one beside it.
+slurm-requeue: true
 latency-wait: 60
 # default-resources:
 #   slurm_partition: normal
