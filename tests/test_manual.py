@@ -52,7 +52,7 @@ def test_the_readme(tmp_path, real_ms):
     score = Score.of(tmp_path / "demo", tmp_path / "demo/results/images/restored.int.fits")
     assert score.noise_ratio < 1.1
     assert np.abs(score.point_errors(100)).max() < 0.05
-    assert 25 < fits.getdata(tmp_path / "results/images/restored.int.fits").max() < 32  # the core of 3C 273, in Jy
+    assert 25 < np.nanmax(fits.getdata(tmp_path / "results/images/restored.int.fits")) < 32  # 3C 273's core, in Jy
 
 
 def test_the_tutorial(tmp_path):

@@ -32,8 +32,8 @@ def run(
     """Predict a model's visibilities through each facet's Jones terms, for residuals or into a column."""
     from facetflow.stages.core.gridding.data.dataset import Dataset, require_shard
     from facetflow.stages.core.products.visibilities import ResidualBlock, Residuals
-    from facetflow.stages.degrid_predict.blocks import predicted_blocks
     from facetflow.stages.degrid_predict.model import read_components
+    from facetflow.stages.degrid_predict.pointings import predicted_by_pointing
 
     require_shard(shard, shards)
     if (output is None) == (column is None):
@@ -49,7 +49,7 @@ def run(
         raise InputError("The visibility files hold coordinates only. Run ingest without --coordinates-only.")
     components = read_components(model, data.facets, data.jones, region, outside)
     engine = data.engine(gridder.accuracy, gridder.smearing, limits)
-    blocks = predicted_blocks(data, list(data.blocks)[shard::shards], components, engine, subtract=column is None)
+    blocks = predicted_by_pointing(data, list(data.blocks)[shard::shards], components, engine, subtract=column is None)
     if output is not None:
         Residuals(sparsify, (ResidualBlock(*key, dict(values)) for key, values in blocks)).write(output)
     elif column is not None:

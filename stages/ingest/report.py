@@ -6,12 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from facetflow.stages.core.formats.measurement_set.centre import separation
 from facetflow.stages.core.formats.measurement_set.selection.chosen import Selection
-from facetflow.stages.core.formats.measurement_set.selection.fields import SAME_POSITION
 from facetflow.stages.core.formats.measurement_set.selection.filters import NO_COORDINATES, ROW_FLAGS
 from facetflow.stages.core.formats.measurement_set.table import listed
-from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.statistics import record_statistic
@@ -26,17 +23,12 @@ _NOTABLE_LOSS = 0.5  # weights of zero are a usual way to flag, but seldom for m
 _BLOCK_FACTOR = 100  # over the typical block; the sky and the noise change less than this across a set's windows
 
 
-def report(selection: Selection, tally: Tally, first_centre: Direction | None) -> None:
+def report(selection: Selection, tally: Tally) -> None:
     path = selection.ms.path
     if tally.usable and not tally.has_uv:
         raise InputError(f"{path} has u = v = 0 in every usable row. Compute its UVW column, as with CASA's fixvis.")
     for warning in selection.warnings:
         log.warn(warning)
-    if first_centre is not None and (radians := separation(first_centre, selection.phase_centre)) > SAME_POSITION:
-        log.warn(
-            f"{path} is phased {np.degrees(radians):.3g} degrees from the first set, and is rotated to that centre. "
-            "If it was also pointed elsewhere, fluxes are right only with a beam model."
-        )
     total = tally.selected + tally.dropped(ROW_FLAGS)
     log.note(
         ms=str(path),

@@ -66,7 +66,7 @@ def ingest(
             observation = selection.observation(
                 centre, np.flatnonzero(tally.antennas), tally.times, tally.empty_because
             )
-            report(selection, tally, centre if position is None and centre_of else None)
+            report(selection, tally)
             if fingerprint_path:
                 output.unlink(missing_ok=True)  # a kill must not leave the new fingerprint beside the old product
                 fingerprint.write(fingerprint_path, selection, tally.digest)

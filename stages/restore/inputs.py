@@ -64,7 +64,7 @@ def read_imaging(
         if not np.array_equal(term.facet_centres, tessellation.centres):
             raise InputError(f"{path} was made for other facets than those of {facets}. Run compute-jones again.")
     observation = Visibilities.read(visibilities).observation if visibilities else None
-    has_solutions = any(len(term.factors) > (term.beam_power is not None) for term in terms)  # the beam is one factor
+    has_solutions = any(term.has_solutions for term in terms)
     beam = SmoothBeam(terms, tessellation)
     return Imaging(
         tessellation, cube, shards, beam, observation, has_solutions, history(weights, observation, subtracted)

@@ -267,4 +267,5 @@ def _findings(sets: list[Path], used: list[Description], options: Options, facet
         warnings=list(log.record.warnings),
         columns=list(dict.fromkeys(one.observation.column for one in used)),
         spectral_frame=used[0].observation.spectral_frame,
+        notes={key: log.record.facts.pop(key) for key in ("beam", "gains") if key in log.record.facts},
     )

@@ -41,6 +41,7 @@ def plan_lines(stages: list[str], options: Options, found: Findings, machine: Ma
         f"Stokes {options.image.stokes}, {parts}, {counted(found.facets, 'facet')}",
         **(_slice_rows(options, found) if "restore" in stages else {}),
         "Resolution": f"{angle(resolution)} at the longest baseline, which is {resolution / cell:.3g} pixels",
+        **{name.capitalize(): text for name, text in found.notes.items()},
         "Jobs": f"{counted(threads, 'thread')}, {counted(shards, 'shard')}" + " on a cluster" * machine.cluster,
         "Memory": f"at least {format_bytes(floor)} (for {neediest})"
         + (f"; the budget is {format_bytes(budget)}" if budget else ""),

@@ -51,3 +51,4 @@ class Findings:
     stored_stokes: str = "IQUV"  # ingest keeps these, as far as they are measured
     slices: list[list[float]] = field(default_factory=list)  # the edges of each plane or interval; see slicing.py
     spectral_frame: str = ""  # of the first set, as in FITS SPECSYS
+    notes: dict[str, str] = field(default_factory=dict)  # on the `beam` and the `gains`, in words

@@ -60,16 +60,15 @@ def test_fields_windows_and_files_give_one_image(tmp_path):
     assert len(ingest(fields[0], tmp_path / "one.h5", "--data-field=1").observation.times) == 4
 
 
-@pytest.mark.parametrize(("arcsec", "choice", "warnings"), [(0.8, "auto", 0), (600, "all", 1)])
-def test_each_field_is_turned_from_its_own_centre(tmp_path, capsys, arcsec, choice, warnings):
+@pytest.mark.parametrize(("arcsec", "choice"), [(0.8, "auto"), (600, "all")])
+def test_each_field_is_turned_from_its_own_centre(tmp_path, capsys, arcsec, choice):
     ms = arranged(tmp_path / "a.ms", [CENTRE, Direction(CENTRE.ra, CENTRE.dec + np.radians(arcsec / 3600))])
     product = ingest(ms, tmp_path / "a.h5", f"--data-field={choice}")
     assert [block.field for block in product.blocks] == [0, 1]
     assert product.observation.phase_centre_of(1)[1] == pytest.approx(CENTRE.dec + np.radians(arcsec / 3600), abs=1e-9)
     for block in product.blocks:
         np.testing.assert_allclose(block.values["I"][...], fringe(block.uvw[...], BAND, *SOURCE), atol=1e-5)
-    assert ["no mosaic" in warning for warning in log.record.warnings] == [True] * warnings
-    if warnings:
+    if choice == "all":
         put_column(ms / "FIELD", "NAME", np.array(["mosaic"] * 2))
         for value in "auto", "mosaic":
             assert "several fields" in refusal(

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from facetflow.stages.core.formats.measurement_set.selection.fields import SAME_POSITION, spread
 from facetflow.stages.core.formats.measurement_set.selection.rows import RowScan
 from facetflow.stages.core.formats.measurement_set.table import SHIFT_KEYWORDS, MeasurementSet, listed
 
@@ -25,19 +24,14 @@ _FEED_PROBES = 200  # rows
 
 def remarks(ms: MeasurementSet, fields: Sequence[int], column: str, scan: RowScan) -> list[str]:
     """Warnings for the selected rows of these fields. `column` is empty if no values are read."""
-    return [*_on_fields(ms, fields), *_on_column(ms, column), *_on_coordinates(ms, fields[0]), *_on_rows(ms, scan)]
+    return [*_on_fields(ms), *_on_column(ms, column), *_on_coordinates(ms, fields[0]), *_on_rows(ms, scan)]
 
 
-def _on_fields(ms: MeasurementSet, fields: Sequence[int]) -> Iterator[str]:
+def _on_fields(ms: MeasurementSet) -> Iterator[str]:
     keywords = ms.subtable("FIELD").getkeywords()
     tables = [name for name, value in keywords.items() if str(value).startswith("Table: ")]  # ephemerides
     if unknown := sorted(keywords.keys() - {*SHIFT_KEYWORDS, *tables}):
         yield f"The FIELD table of {ms.path} has keywords that are not known, and are ignored: {listed(unknown)}."
-    if (radians := spread(ms, fields)) > SAME_POSITION:
-        yield (
-            f"Fields {listed(fields)} of {ms.path} lie up to {np.degrees(radians):.3g} degrees apart, and are imaged "
-            f"as if all were pointed at field {fields[0]}. This is no mosaic: fluxes are wrong where the beams differ."
-        )
 
 
 def _on_column(ms: MeasurementSet, column: str) -> Iterator[str]:
