@@ -16,7 +16,6 @@ from support.measurement_sets import get_column
 from support.runs import BIN, CHECKOUT
 
 PAGES = sorted(path for pattern in ("*.md", "docs/*.md", "config/*.md") for path in CHECKOUT.glob(pattern))
-REWRITTEN = ("README.md", "docs/deconvolution.md", "docs/performance.md", "docs/simulation.md")
 
 
 def name_of(page):
@@ -73,8 +72,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page.name != "glossary.md"], ids=name_of)
-def test_a_page_explains_abbreviations_where_it_first_uses_them(page, request):
-    request.applymarker(pytest.mark.xfail(name_of(page) in REWRITTEN, reason="it has bare abbreviations"))
+def test_a_page_explains_abbreviations_where_it_first_uses_them(page):
     assert [use[0] for use in unexplained(page.read_text())] == []
 
 
