@@ -1,4 +1,4 @@
-"""DDFacet parsets with the settings of two public pipelines."""
+"""DDFacet parsets with the settings of three public pipelines."""
 
 
 def parset(options):
@@ -35,4 +35,12 @@ OXKAT = _options("""
     Beam-FITSParAngleIncDeg=0.5 Beam-FITSFeedSwap=1 DDESolutions-DDSols= DDESolutions-DDModeGrid=AP Deconv-Mode=Hogbom
     Deconv-MaxMajorIter=5 Deconv-MaxMinorIter=100000 Deconv-Gain=0.15 Deconv-FluxThreshold=3e-6 Deconv-PeakFactor=0.1
     Deconv-RMSFactor=3 Mask-Auto=1 Mask-SigTh=4.5 Output-Images=DdPMmRrIikz
+""")
+CARACAL = _options("""
+    Data-MS=a.ms,b.ms Data-ColName=CORRECTED_DATA Data-ChunkHours=0.05 Output-Mode=Clean Output-Name=field-DD-precal
+    Output-Images=dmcrioekzp Image-NPix=8000 Image-Cell=1.3 Facets-NFacets=24 Weight-ColName=WEIGHT Weight-Mode=Briggs
+    Weight-Robust=-0.4 Freq-NBand=10 Freq-NDegridBand=15 Deconv-RMSFactor=0.0 Deconv-PeakFactor=0.25 Deconv-Mode=Hogbom
+    Deconv-MaxMinorIter=100000 Deconv-Gain=0.1 Deconv-FluxThreshold=1e-06 Deconv-AllowNegative=True
+    Hogbom-PolyFitOrder=6 Parallel-NCPU=0 Predict-ColName=MODEL_DATA Log-Memory=True Cache-Reset=True Log-Boring=True
+    Mask-External=mask.fits
 """)

@@ -106,7 +106,7 @@ def test_a_pointing_beyond_the_pole_is_refused():
         ("DDESolutions-DDModeGrid", "AP", "P"),
         ("DDESolutions-DDSols", "a.h5:one/phase000", "a.h5:one+two/phase000"),
         ("Beam-At", "facet", "tessel"),
-        ("CF-wmax", "0", "5000"),
+        ("Facets-SkipTh", "0", "0.1"),
         ("Debug-FacetPhaseShift", "[0.,0.]", "[1.,0.]"),
         ("Predict-MaskSquare", "None", "[0,100]"),
         ("HMP-PeakWeightImage", "None", "weights.fits"),

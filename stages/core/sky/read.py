@@ -36,8 +36,11 @@ def sky_files(names: Path | Sequence[Path]) -> list[Path]:
     return [path for path in paths.values() if path not in means]
 
 
-def read_sky(names: Path | Sequence[Path], centre: Direction) -> Components:
-    """A model.h5, makesourcedb text, or FITS files, in the frame of `centre`, the centre of the image."""
+def read_sky(names: Path | Sequence[Path], centre: Direction, centre_is_moved: bool = False) -> Components:
+    """A model.h5, makesourcedb text, a DicoModel or FITS files, in the frame of `centre`, the centre of the image.
+
+    With `centre_is_moved`, that is not the data's own, and a model that can only be put round it gets a warning.
+    """
     paths = sky_files(names)
     if others := [path for path in paths if not _is_fits(path)]:
         if len(paths) > 1:
@@ -45,14 +48,14 @@ def read_sky(names: Path | Sequence[Path], centre: Direction) -> Components:
                 f"Several sky models are given, and {others[0]} is no FITS image of one band. Give only one --model; "
                 "for a sum, predict the others afterwards with --mode add."
             )
-        if identify(others[0]) != FileKind.PRODUCT:
+        if (kind := identify(others[0])) == FileKind.PRODUCT:
+            components = _read_product(others[0])
+        elif kind == FileKind.PICKLE or others[0].suffix == ".DicoModel":
+            from facetflow.stages.core.sky.dico.read import read_dico_model
+
+            components = read_dico_model(others[0], centre, centre_is_moved)
+        else:
             return read_text_model(others[0], centre)
-        model = Model.read(others[0])
-        components = Components.from_model(model)
-        if not model.true_sky and len(components):
-            log.warn(
-                f"{others[0]} is a run's inner model, off the true sky if it had a beam. Prefer the run's model.h5."
-            )
     else:
         from facetflow.stages.core.sky.fits_model import read_fits_model
 
@@ -67,9 +70,17 @@ def read_sky(names: Path | Sequence[Path], centre: Direction) -> Components:
     return replace(components, radec=radec, frame=centre.frame, grid=None)
 
 
+def _read_product(path: Path) -> Components:
+    model = Model.read(path)
+    components = Components.from_model(model)
+    if not model.true_sky and len(components):
+        log.warn(f"{path} is a run's inner model, off the true sky if it had a beam. Prefer the run's model.h5.")
+    return components
+
+
 def _is_fits(path: Path) -> bool:
     """Refuses what is known to be no sky model."""
-    suitable = FileKind.FITS_IMAGE, FileKind.SKY_TEXT, FileKind.PRODUCT
+    suitable = FileKind.FITS_IMAGE, FileKind.SKY_TEXT, FileKind.PRODUCT, FileKind.PICKLE
     try:
         with path.open("rb") as file:
             start = file.read(9)

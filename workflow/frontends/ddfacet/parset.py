@@ -17,19 +17,27 @@ def translate_parset(path: Path) -> str:
     state = Translation(read_parset(path), path)
     if "visdata-msname" in state.left:
         raise InputError(f"{path} is a parset of killMS. Give DDFacet's, or name killMS's solutions under `solutions`.")
+    translate(state)
+    for note in dict.fromkeys(state.lost):
+        log.warn(f"{path}: not translated, though it shapes the result: {note}")
+    return config_text(state, f"Translated from {path}. What that does not set has facetflow's default, not DDFacet's.")
+
+
+def translate(state: Translation, keeps_facets: bool = False) -> None:
+    """With `keeps_facets`, the image is cut as asked even where that changes no pixel."""
     _data(state)
     _selection(state)
     _image(state)
     translate_solutions(state)
     translate_beam(state)
-    translate_facets(state)
+    translate_facets(state, keeps_facets)
     translate_deconvolution(state)
     translate_outputs(state)
     account_for_the_rest(state)
-    for note in dict.fromkeys(state.lost):
-        log.warn(f"{path}: not translated, though it shapes the result: {note}")
-    lines = comment(f"Translated from {path}. What that does not set has facetflow's default, not DDFacet's.")
-    lines += config_lines(state.settings)
+
+
+def config_text(state: Translation, heading: str) -> str:
+    lines = [*comment(heading), *config_lines(state.settings)]
     dropped = [f"{', '.join(names)}: {reason}." for reason, names in state.dropped.items()]
     accounts = {"Changed": state.changed, "Dropped, though they shape the result": state.lost, "Dropped": dropped}
     for title, notes in accounts.items():
@@ -66,7 +74,11 @@ def _data(state: Translation) -> None:
     if mode := state.take("Weight-Mode"):
         schemes = {"Natural": "natural", "Uniform": "uniform", "Briggs": "briggs", "Robust": "briggs"}
         state.set(mode, "weighting.scheme", state.choice(mode, schemes))
+    if state.value("weighting.scheme") not in (None, "briggs"):
+        state.drop_all("Weight-Robust", "it is for Briggs weights")
     state.copy("Weight-Robust", "weighting.robust", "")
+    if shared := state.take("Weight-MFS"):
+        state.set(shared, "weighting.per_band", not state.flag(shared))
 
 
 def _select(state: Translation, entry: Entry, key: str, text: str) -> None:
@@ -91,6 +103,10 @@ def _selection(state: Translation) -> None:
         if shortest:
             state.set(limits, "data.uv_min", f"{shortest}km")
         state.set(limits, "data.uv_max", f"{longest}km")
+    if (w_limit := state.take("CF-wmax")) and state.number(w_limit):
+        state.set(w_limit, "data.w_max", f"{state.number(w_limit)}m")
+    elif w_limit:
+        state.drop(w_limit, "not set")
     start, end = state.take("Selection-ChanStart"), state.take("Selection-ChanEnd")
     first, beyond = state.number(start) if start else 0, state.number(end) if end else -1
     if (source := end if beyond != -1 else start) and (first, beyond) != (0, -1):
@@ -101,6 +117,8 @@ def _selection(state: Translation) -> None:
     if times := state.take("Selection-TimeRange"):
         hours = all(re.fullmatch(r"[\d.]+", item) for item in times.items)
         state.set(times, "data.time_range", [f"{item}h" if hours else item for item in times.items])
+    elif minutes := state.take("Selection-TimeRangeFromStartMin"):
+        state.set(minutes, "data.time_range", [f"{value}min" for value in state.numbers(minutes, 2)])
     if antennas := state.take("Selection-FlagAnts"):
         state.set(antennas, "data.exclude_antennas", [f"*{name}*" for name in antennas.items])
 
@@ -108,7 +126,8 @@ def _selection(state: Translation) -> None:
 def _image(state: Translation) -> None:
     if size := state.take("Image-NPix"):
         sides = state.numbers(size, 1, 2)
-        changed = "the image has exactly this size, where DDFacet takes a nearby odd one"
+        is_odd = all(side % 2 for side in sides)
+        changed = "" if is_odd else "the image has exactly this size, where DDFacet takes a nearby odd one"
         state.set(size, "image.size", sides[0] if len(sides) == 1 else sides, changed)
     state.copy("Image-Cell", "image.cell", "arcsec")
     for key, default in ("image.size", 5000), ("image.cell", "5arcsec"):

@@ -30,6 +30,8 @@ def translate_deconvolution(state: Translation) -> None:
         state.drop_all("Deconv-(Gain|MaxMinorIter)", "it is for another algorithm")
     state.copy("Deconv-Gain", "deconvolve.gain", "")
     state.copy("Deconv-MaxMinorIter", "deconvolve.max_iterations", "", "it limits each minor cycle, not their sum")
+    if algorithm == "hogbom":
+        state.copy("Hogbom-PolyFitOrder", "deconvolve.spectral_terms", "", "the terms are not those of a polynomial")
     if algorithm == "hmp":
         _hmp(state)
         if peaks := state.take("HMP-PeakWeightImage"):
@@ -119,7 +121,8 @@ def translate_outputs(state: Translation) -> None:
     state.drop_all("Output-(Images|Also)", "every image is always written")
     if column := state.take("Predict-ColName"):
         state.lose(column, f"imaging never writes to the MS; afterwards run `facetflow predict --column {column.text}`")
-    if model := state.take("Predict-InitDicoModel"):
-        state.lose(model, "a DicoModel is a pickle; give that run's int.model.fits as deconvolve.initial_model")
+    if state.value("deconvolve.max_cycles") == 0 and (model := state.take("Predict-InitDicoModel")):
+        state.lose(model, "with no major cycle, no model is subtracted")
+    state.copy("Predict-InitDicoModel", "deconvolve.initial_model")
     if image := state.take("Predict-FromImage"):
         state.lose(image, "give it to `facetflow predict --model`")

@@ -166,12 +166,14 @@ def _pointing(state: Translation) -> None:
         raise state.error(pointing, "expected PhaseDir, or a position such as J2000,10h00m00s,50d00m00s")
 
 
-def translate_facets(state: Translation) -> None:
+def translate_facets(state: Translation, keeps_facets: bool) -> None:
     """After the solutions and the beam, which decide what facets are for."""
+    if (nodes := state.left.get("facets-catnodes")) and nodes.text in ("Single", "FieldBased"):
+        state.lose(state.left.pop("facets-catnodes"), "name a file of directions, or leave it out")
     state.copy("Facets-CatNodes", "facets.directions")
     if state.value("solutions") or state.value("facets.directions"):
         state.drop_all("Facets-NFacets", "the facets follow the directions, as they do in DDFacet")
-    if not state.value("beam.model"):
+    if not (state.value("beam.model") or keeps_facets):
         state.drop_all("Facets-(NFacets|DiamMax)", "with no beam, smaller facets gain nothing; the gridder cuts tiles")
     state.copy("Facets-NFacets", "facets.grid", "")
     if (largest := state.take("Facets-DiamMax")) and state.number(largest) < 180:

@@ -10,17 +10,18 @@ _NEEDLESS = {
     "|RIME-(Precision|ForwardMode|BackwardMode|FFTMachine)": "kernels, padding and averaging follow gridder.accuracy",
     "Freq-(NDegridBand|DegridBandMHz)": "the model is evaluated at every channel",
     "Data-(ChunkHours|ChunkRows|Sort|Dask)": "data are always sorted, and streamed within resources.memory",
-    "Facets-(PSF.*|Circumcision)|Deconv-(PSFBox|ApproximatePSF)|Image-SidelobeSearchWindow": "see gridder.psf_size",
+    "Facets-(PSF.*|SinglePSF|Circumcision)|Deconv-(PSFBox|ApproximatePSF)|Image-SidelobeSearchWindow": (
+        "see gridder.psf_size"
+    ),
     "Facets-FluxPadding.*": "each facet is imaged with a margin",
     "RIME-DecorrLocation": "smearing is modelled at each source's own position",
     "DDESolutions-JonesMode": "the gains are used in the form that the file has",
     "DDESolutions-(CalibErr|Scale|gamma|RestoreSub)|Weight-SigmoidTaper.*|PointingSolutions-InterpolationMode": (
         "it does nothing by itself"
     ),
-    "Deconv-NumRMSSamples|Noise-(MinStats|BrutalHMP)|Mask-FluxImageType|SPIMaps-AlphaThreshold": (
+    "Deconv-NumRMSSamples|Noise-(MinStats|BrutalHMP)|Mask-(FluxImageType|AutoRMSFactor)|SPIMaps-AlphaThreshold": (
         "the local noise, and what lies above it, are found in facetflow's own way"
     ),
-    "Output-StokesResidues": "every image is always written",
     "Predict-Overwrite": "imaging never writes to the MS",
     "Parallel-.*": "give --cores to `facetflow run`",
     "Cache-.*": "the workflow knows which files are up to date",
@@ -32,9 +33,16 @@ _NEUTRAL = {
     "Selection-ChanStep": ("1", "every selected channel is used"),
     "Selection-TaQL": ("", "select with the keys under `data`, or make a selected set with TaQL first"),
     "Selection-DistMaxToCore": ("", "list the antennas under data.antennas"),
-    "CF-wmax": ("0", "no sample is dropped for its w; data.uv_max limits the baselines"),
-    "Weight-MFS": ("1", "one density serves all bands"),
-    "Weight-SuperUniform": ("1", "weights are counted in the image's own uv cells"),
+    "Selection-AutoFlagNyquist": ("0", "limit the baselines with data.uv_max"),
+    "Selection-TimeRangeFromStartMin": ("", "give only one range of times"),
+    "Image-ImageCenterRADEC": ("", "the image lies round its phase centre; move that with Image-PhaseCenterRADEC"),
+    "Image-MultiFieldFile": ("", "a run makes one image"),
+    "Facets-SkipTh": ("0", "no facet is skipped for a weak beam"),
+    "RIME-FullMTilde": ("0", "the image is corrected by a scalar, the norm"),
+    "Beam-ForceScalar": ("0", "the beam's whole Jones matrix is used"),
+    "Mask-ThFilterRFI": ("0", "flag interference beforehand"),
+    "Output-StokesResidues": ("i", "image those parameters with RIME-PolMode"),
+    "Weight-SuperUniform": ("1", "DDFacet makes the uv cells smaller by it; weighting.super_uniform makes them larger"),
     "Weight-EnableSigmoidTaper": ("0", "there is a Gaussian taper, weighting.taper"),
     "Weight-OutColName": ("", "imaging never writes to the MS"),
     "Freq-BandMHz": ("0", "give the number of bands as image.bands"),
@@ -45,7 +53,7 @@ _NEUTRAL = {
     "DDESolutions-Type": ("nearest", "a facet takes the gains of the nearest direction"),
     "PointingSolutions-PointingSolsCSV": ("", "pointing errors are not modelled"),
     "Predict-MaskSquare": ("", "give `facetflow predict` a DS9 box as --region"),
-    "Output-ShiftFacetsFile": ("", "facets are not shifted"),
+    "Output-ShiftFacetsFile": ("", "`facetflow-ddf` shifts facets, in its mode RestoreAndShift"),
     "Debug-FacetPhaseShift": ("0", "facets are not shifted"),
     "Deconv-AllowNegative": ("1", "negative components are allowed; see deconvolve.positive"),
     "Deconv-CycleFactor": ("0", "deconvolve.peak_factor: auto ends a minor cycle above the sidelobes"),

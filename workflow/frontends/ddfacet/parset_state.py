@@ -17,7 +17,7 @@ _KINDS = {key: declared.metadata["kind"] for key, declared in walk(Options)}
 
 
 class Translation:
-    def __init__(self, entries: dict[str, Entry], path: Path) -> None:
+    def __init__(self, entries: dict[str, Entry], path: Path | None) -> None:
         self.path, self.left = path, dict(entries)
         self.settings: list[Setting] = []
         self.changed: list[str] = []
@@ -66,7 +66,8 @@ class Translation:
         return next((setting.value for setting in self.settings if setting.key == key), None)
 
     def error(self, entry: Entry, reason: object) -> InputError:
-        return line_error(self.path, entry.line, f"{entry.name} is {shown(entry.text)}, but {reason}")
+        message = f"{entry.name} is {shown(entry.text)}, but {reason}"
+        return line_error(self.path, entry.line, message) if self.path and entry.line else InputError(f"{message}.")
 
     def numbers(self, entry: Entry, *counts: int) -> list[float]:
         """Whole ones as integers. `counts` are the lengths allowed, if not any."""

@@ -18,7 +18,7 @@ _OPTION = re.compile(r"(?:--)?([\w.|-]++)\s*+[=:](.*)")
 class Entry:
     name: str  # Section-Option, as the file spells it
     text: str  # empty for None
-    line: int
+    line: int = 0  # 0 if it is not from a parset
 
     @property
     def items(self) -> list[str]:

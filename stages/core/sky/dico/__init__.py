@@ -1,0 +1,1 @@
+"""DDFacet's pickled model, the DicoModel."""
