@@ -216,7 +216,7 @@ def _check_deconvolution(options: Options, grid: ImageGrid, files: list[Path], p
     if chosen.initial_model and all(Path(name) in files for name in _model_files(options)):
         from facetflow.stages.core.sky.read import read_sky
 
-        problems.attempt(read_sky, Path(chosen.initial_model), grid.centre)
+        problems.attempt(read_sky, Path(chosen.initial_model), grid.centre, options.image.centre is not None)
     if chosen.mask_files and all(Path(name) in files for name in chosen.mask_files):
         from facetflow.stages.deconvolve.public import read_user_mask
 
@@ -230,7 +230,9 @@ def _check_prediction(
     from facetflow.stages.core.sky.read import read_sky
     from facetflow.stages.degrid_predict.public import check_column
 
-    components = problems.attempt(read_sky, [Path(name) for name in asked.models], grid.centre)
+    components = problems.attempt(
+        read_sky, [Path(name) for name in asked.models], grid.centre, options.image.centre is not None
+    )
     if asked.outside and not asked.region:
         problems.add(["--outside needs --region, the DS9 file whose outside is meant."])
     if asked.region and components is not None:

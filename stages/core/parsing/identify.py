@@ -26,7 +26,7 @@ class FileKind(Enum):
     HDF5 = "an HDF5 file of unknown contents", "Check the path."
     KILLMS = "a numpy archive, such as killMS writes", "Name solutions under `solutions` in a config."
     ARCHIVE = "a compressed file or an archive", "Unpack it first."
-    PICKLE = "a pickle, such as a DicoModel, which is unsafe to load", "Give that run's FITS model."
+    PICKLE = "a pickle, such as a DicoModel", "A DicoModel can be a sky model (--model, deconvolve.initial_model)."
     REGIONS = "a DS9 region file", "It can be facets.regions, deconvolve.mask or --region."
     SKY_TEXT = "a makesourcedb sky model", "Give it as --model to `facetflow predict`."
     PARSET = "a DDFacet parset", "`facetflow init` translates it into a config."
