@@ -128,3 +128,24 @@ def test_a_flare_is_right_in_every_interval(tmp_path):
     assert not list(tmp_path.glob("results/intervals*")) and not list(tmp_path.glob("results/work/slices/*"))
     dirty = fits.getdata(tmp_path / "results/images/dirty.int.fits")[0, 0]
     assert np.unravel_index(np.abs(dirty).argmax(), dirty.shape) == pixel(VARYING) and 0.15 < dirty.max() < 0.35
+
+
+def test_a_mask_in_velocity_lets_only_its_own_planes_be_cleaned(cube, tmp_path):
+    shutil.copytree(cube, tmp_path, dirs_exist_ok=True)
+    header = fits.getheader(cube / "results/images/mask.fits")
+    per_hertz = 299792458 / header["RESTFRQ"]
+    header.update(CTYPE3="VRAD", CUNIT3="m/s", CDELT3=1e5 * per_hertz)  # from channel 7 down to channel 5
+    header["CRVAL3"] = (header["RESTFRQ"] - CHANNELS[7]) * per_hertz
+    lit = np.zeros((1, 3, SIZE, SIZE), np.float32)
+    lit[0, 0, 16:36, 13:33] = 1
+    fits.writeto(tmp_path / "line.fits", lit, header)
+    masked = ["my.yaml", "--set", "deconvolve.mask=line.fits", "--set"]
+
+    facetflow(tmp_path, "run", *masked, "data.channels=6-8")
+
+    model = fits.getdata(tmp_path / "results/images/model.int.fits")[0]
+    np.testing.assert_allclose(model.sum((1, 2)), [0, 1, 0], atol=0.01)
+    assert [row["stop_reason"] for row in table(tmp_path / "results/planes.csv")[::2]] == [
+        "The mask is empty in this plane."
+    ] * 2
+    assert "Give a mask of these frequencies" in facetflow(tmp_path, "check", *masked, "data.channels=0-3", status=1)

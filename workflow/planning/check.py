@@ -92,6 +92,11 @@ def _check(options: Options, prediction: Prediction | None, for_run: bool, probl
     slices = [] if prediction else problems.attempt(slice_edges, options.image, [one.observation for one in used])
     if slices is None:
         return None
+    masks = [name for name in options.deconvolve.mask_files if Path(name) in inputs["deconvolve"]]
+    if masks and slices and options.image.is_cube:
+        from facetflow.workflow.slices.masks import check_mask_cubes
+
+        problems.attempt(check_mask_cubes, masks, slices, used[0].observation.spectral_frame)
     found = replace(_findings(sets, used, options, facets), slices=slices)
     if not problems and not prediction:
         found = replace(found, stored_stokes=stokes_to_store(options, observations, subtracted_stokes))

@@ -2,6 +2,8 @@
 
 import inspect
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from functools import cache, reduce
 from typing import Annotated, Any, get_origin
@@ -28,23 +30,30 @@ class Caller:
             key: entry.metadata["kind"].dump(reduce(getattr, key.split("."), self.options))
             for key, entry in called.declared().items()
         }
-        outer, was_disabled = dict(vars(log.record)), log.logger.disabled
-        vars(log.record).update(vars(log.Record(name, outer["command"], settings)))
-        log.logger.disabled = True
-        wall, cpu = time.perf_counter(), time.process_time()
-        try:
-            called.run(**files, **shared, **({"limits": self._limits} if "limits" in parameters else {}))
-        finally:
-            record = log.Record(**vars(log.record))
-            record.wall_s, record.cpu_s = time.perf_counter() - wall, time.process_time() - cpu
+        with own_record(name, settings) as record:
             self.records.append(record)
-            vars(log.record).update(outer)
-            log.logger.disabled = was_disabled
+            called.run(**files, **shared, **({"limits": self._limits} if "limits" in parameters else {}))
         return record
 
     @property
     def warnings(self) -> list[str]:
         return list(dict.fromkeys(warning for record in self.records for warning in record.warnings))
+
+
+@contextmanager
+def own_record(name: str, settings: dict[str, Any]) -> Iterator[log.Record]:
+    """What is noted or warned of meanwhile is kept from the job's record and log. It is in this record afterwards."""
+    outer, was_disabled = dict(vars(log.record)), log.logger.disabled
+    record = log.Record(name, outer["command"], settings)
+    vars(log.record).update(vars(record))
+    log.logger.disabled = True
+    wall, cpu = time.perf_counter(), time.process_time()
+    try:
+        yield record
+    finally:
+        vars(record).update(vars(log.record), wall_s=time.perf_counter() - wall, cpu_s=time.process_time() - cpu)
+        vars(log.record).update(outer)
+        log.logger.disabled = was_disabled
 
 
 @cache

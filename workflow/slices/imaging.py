@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from facetflow.stages.core.options import Options
+from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Psfs
 from facetflow.stages.core.products.verdict import Verdict
 from facetflow.stages.core.products.visibilities import Visibilities
@@ -22,8 +23,9 @@ from facetflow.workflow.planning.plan import Plan
 from facetflow.workflow.planning.slice_costs import has_own_jones, options_of_slice
 from facetflow.workflow.report.totals import largest_errors
 from facetflow.workflow.reuse.outcomes import Outcome
-from facetflow.workflow.slices.calling import Caller
+from facetflow.workflow.slices.calling import Caller, own_record
 from facetflow.workflow.slices.cutting import Channels, Times
+from facetflow.workflow.slices.masks import PlaneMasks
 
 WHOLE = "0of1"  # a slice's passes are not sharded
 
@@ -49,6 +51,8 @@ def image_shard(plan: Plan, shared: Shared, shard: int, shards: int, limits: Lim
         read_record(record_of(path)).get("lineage", {}).get("id")
         for path in (*shared.visibilities, *shared.jones, shared.facets)
     ]
+    has_masks = options.image.is_cube and options.deconvolve.max_cycles
+    masks = PlaneMasks(options.deconvolve, Facets.read(shared.facets).grid) if has_masks else None
     numbers = range(shard, len(plan.found.slices), shards)
     for done, number in enumerate(numbers):
         progress(done / len(numbers))
@@ -63,9 +67,11 @@ def image_shard(plan: Plan, shared: Shared, shard: int, shards: int, limits: Lim
             if part := source.between(*edges):
                 part.write(files.visibilities(index))
                 sets.append(index)
-        call = Caller(options, limits)
+        cleaning = masks.options_for(edges[0], edges[1], files.work) if masks and sets else options.deconvolve
+        call = Caller(replace(options, deconvolve=cleaning or replace(options.deconvolve, mask="auto")), limits)
         try:
-            outcome = Outcome(key, sets=sets, verdict=_Slice(files, sets, shared, call, plan.options).image())
+            verdict = _Slice(files, sets, shared, call, plan.options).image(may_clean=bool(cleaning))
+            outcome = Outcome(key, sets=sets, verdict=verdict)
         except _NothingToImageError as reason:
             shutil.rmtree(files.work, ignore_errors=True)
             outcome = Outcome(key, blank_because=str(reason))
@@ -86,7 +92,7 @@ class _Slice:
         self._jones, self._makes_jones = jones_of(files, sets, shared.jones, whole_run), has_own_jones(whole_run)
         self._data = {"visibilities": self._visibilities, "jones": self._jones, "facets": shared.facets}
 
-    def image(self) -> str:
+    def image(self, may_clean: bool) -> str:
         """Returns the last verdict's name, if it was deconvolved."""
         files, call = self._files, self._call
         if not self._sets:
@@ -95,7 +101,7 @@ class _Slice:
         for index, visibilities, jones in zip(self._sets, self._visibilities, self._jones) if self._makes_jones else ():
             call("compute-jones", visibilities=visibilities, facets=self._facets, output=jones, index=index)
         self._grid(Step(0), [])
-        last = self._deconvolve() if call.options.deconvolve.max_cycles else None
+        last = self._deconvolve(may_clean) if call.options.deconvolve.max_cycles else None
         self._keep_what_restore_reads(last, weighing)
         return str(last.relative_to(files.work)) if last else ""
 
@@ -117,8 +123,8 @@ class _Slice:
         for path in (images, *residuals):
             path.unlink()
 
-    def _deconvolve(self) -> Path:
-        files, step, previous = self._files, Step(0), None
+    def _deconvolve(self, may_clean: bool) -> Path:
+        files, step, previous = self._files, Step(0, kind="verdict" if may_clean else "assessment"), None
         while True:
             model, mask = files.model_and_mask(path := step.verdict(files))
             self._call(
@@ -133,7 +139,10 @@ class _Slice:
                 model=model,
                 mask=mask,
             )
-            if not (verdict := Verdict.read(path)).go_on or step.kind == "assessment":
+            verdict = Verdict.read(path)
+            if not may_clean:
+                replace(verdict, reason="The mask is empty in this plane.").write(path)
+            if not verdict.go_on or step.kind == "assessment":
                 return path
             step, previous = step_after(verdict, self._call.options), path
             for obsolete in obsolete_files(files, step):
@@ -151,9 +160,8 @@ class _Slice:
         for path in [path for path in files.work.rglob("*") if path.is_file() and path not in kept]:
             path.unlink()
         replace(Visibilities.read(kept[0]), blocks=[]).write(kept[0])
-        own_settings, log.record.settings = log.record.settings, weighing.settings
-        replace(Weights.read(files.weights), blocks=[]).write(files.weights)
-        log.record.settings = own_settings
+        with own_record("weigh", weighing.settings):
+            replace(Weights.read(files.weights), blocks=[]).write(files.weights)
         if (central := (made := Psfs.read(psfs)).central) is not None and central[...].any():
             replace(made, psfs=[], outliers=()).write(psfs)
 
