@@ -62,7 +62,7 @@ rule image_slices:
         jones=each_set("jones"),
         facets=product(FILES.facets),
         users=users("jones", "deconvolve"),
-        trigger=trigger(FILES.slices_record("{shard}")),
+        trigger=trigger(FILES.slices_record("{shard}"), FILES.restore_record),
     output:
         record=FILES.slices_record("{shard}"),
     params:
