@@ -158,6 +158,7 @@ def test_a_written_model_predicts_its_sources(path, mode):
     assert np.linalg.norm(predicted(sky) - exact) < 0.01 * np.linalg.norm(exact)
     assert not log.record.warnings
     model = pickle.loads(path.read_bytes())
+    assert [2 * REFERENCE] / model["RefFreq"] == 2  # as DDFacet divides its lists of frequencies
     assert model["Type"] == model["GD"]["Deconv"]["Mode"] == mode.replace("WSCMS", "SSD")
     assert not [
         word for _, word, _ in pickletools.genops(path.read_bytes()) if "_core" in str(word)

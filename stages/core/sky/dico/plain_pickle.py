@@ -83,6 +83,7 @@ class _Machine:
         self._stand_ins: dict[str, Callable[..., Any]] = {
             "numpy.dtype": _dtype,
             "numpy.ndarray": _empty_array,
+            "numpy.float64": lambda value: _of(float, value),
             "_codecs.encode": self._encoded,
             "__builtin__.bytes": lambda: b"",
             "collections.OrderedDict": self._ordered_dict,
@@ -243,7 +244,7 @@ class _PortablePickler(pickle.Pickler):
         """numpy 2 would name a module that numpy 1, which many installations of killMS have, lacks."""
         if isinstance(value, np.ndarray):
             return np.ndarray, ((0,),), (1, value.shape, value.dtype, False, value.tobytes())
-        return NotImplemented
+        return (np.float64, (float(value),)) if isinstance(value, np.float64) else NotImplemented
 
 
 def write_plain_pickle(path: Path, value: Any) -> None:

@@ -54,7 +54,7 @@ def write_dico_model(
     east = 2 * (grid.width // 2) - x
     keys |= {
         "Type": kind,
-        "RefFreq": float(reference),
+        "RefFreq": np.float64(reference),  # DDFacet divides lists by it
         "ModelShape": (settings["Freq"]["NBand"], 1, grid.width | 1, grid.height | 1),
         "GD": settings,
         CENTRE_KEY: (float(grid.centre.ra), float(grid.centre.dec), str(grid.centre.frame)),
