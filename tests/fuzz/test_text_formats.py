@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from facetflow.stages.core.runtime.errors import InputError
 from support.fuzzing import COMMAND_LINES, PARSERS, SAMPLES, damaged
 
-FILES = [name for name in PARSERS if name not in COMMAND_LINES]
+FILES = [name for name in PARSERS if name not in COMMAND_LINES and (SAMPLES / name).exists()]
 
 
 @pytest.fixture(autouse=True)

@@ -22,6 +22,7 @@ from facetflow.workflow.frontends.wsclean.translate import imaging_config, predi
 from facetflow.workflow.settings.config import load_config, parse_config, resolve_ms
 from facetflow.workflow.settings.config_yaml import parse_yaml
 from facetflow.workflow.settings.fields import parse_fields
+from support import fuzzing_ddfacet
 
 SAMPLES = Path(__file__).parents[1] / "fuzz" / "samples"
 GRID = ImageGrid(64, 64, 3e-4, Direction(np.radians(150), np.radians(50)))
@@ -145,12 +146,15 @@ PARSERS = {
     "sky.txt": _sky,
     "image.parset": _parset,
     "wsclean.txt": _wsclean,
+    **fuzzing_ddfacet.PARSERS,
 }
-COMMAND_LINES = ["overrides.txt", "wsclean.txt"]  # no files, so they come in one encoding
+COMMAND_LINES = ["overrides.txt", "wsclean.txt", "ddf.txt"]  # no files, so they come in one encoding
 
 
 def damaged(name, random):
     """A sample's bytes after a few changes, chosen by a `random.Random`."""
+    if name == fuzzing_ddfacet.DICO_MODEL:
+        return fuzzing_ddfacet.damaged_dico_model(random)
     words = re.findall(r"[\w.+-]+|\s+|.", (SAMPLES / name).read_text())
     for _ in range(random.choice([1, 1, 2, 3, 8])):
         if random.random() < 0.4:  # a change that the syntax survives, so that it reaches the arithmetic
