@@ -45,7 +45,7 @@ docs: $(READY)  ## Write the generated pages and the JSON schema again
 site: $(READY)  ## Build the manual as a site in build/site. A broken link is an error
 	mkdocs build --config-file workflow/docgen/mkdocs.yml
 
-test-slurm: $(READY)  ## Run the demo through a one-node Slurm cluster (Debian, as root)
+test-slurm: $(READY)  ## Run the demo through a two-node Slurm cluster (Debian, as root)
 	pip install --quiet "$$(python -c 'import tomllib; print(tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["slurm"][0])')"
 	bash tests/slurm/run.sh
 
