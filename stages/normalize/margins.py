@@ -31,13 +31,14 @@ class FacetMargins(Sequence[Margin]):
     def __getitem__(self, index: Any) -> Any:
         facet, tiles = self._tiles[index]
         places, coordinates, count = {}, [], 0
-        for box in dict.fromkeys(tile.box for tile in tiles):  # a facet's tiles do not overlap
+        for box in dict.fromkeys(tile.box for tile in tiles):  # those of shards that split the data may overlap
             inside = np.flatnonzero(self._facets.margin_pixels(facet, box, self._width))
             coordinates.append(np.array(np.divmod(inside, box.shape[1])) + np.array([[box.y0], [box.x0]]))
             places[box] = slice(count, count := count + len(inside))
         y, x = np.concatenate(coordinates, axis=1).astype(np.int32)
-        order, divisors = np.lexsort((x, y)), self._divisors[facet]
-        shape = (len(divisors), len(self._stokes), count)
+        _, order, pixel = np.unique((y.astype(np.int64) << 32) + x, return_index=True, return_inverse=True)
+        divisors = self._divisors[facet]
+        shape = (len(divisors), len(self._stokes), len(order))
 
         def planes() -> Iterator[tuple[Any, np.ndarray]]:
             by_plane = tiles_by_plane(tiles, self._stokes)
@@ -48,7 +49,7 @@ class FacetMargins(Sequence[Margin]):
                         raise InputError(
                             "The facet images were made for other facets than those given. Give the files of one run."
                         )
-                    values[places[tile.box]] = np.float32(1 / divisors[band]) * tile.margin[...]
-                yield (band, letter), values[order]
+                    values[places[tile.box]] += np.float32(1 / divisors[band]) * tile.margin[...]
+                yield (band, letter), np.bincount(pixel, values).astype(np.float32)
 
         return Margin(facet, x[order], y[order], Pieces(shape, np.float32, planes()))
