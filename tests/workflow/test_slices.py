@@ -96,6 +96,7 @@ def test_a_common_beam_images_again_only_the_plane_that_is_damaged(cube, tmp_pat
     shutil.copytree(cube, tmp_path, dirs_exist_ok=True)
     (tmp_path / "results/work/slices/7/cycle0/cube.h5").write_bytes(b"")
 
+    assert "Nothing to do" in facetflow(tmp_path, "run", "my.yaml", "--cores", 1)
     printed = facetflow(tmp_path, "run", "my.yaml", "--set", "restore.common_beam=true")
 
     assert {job.partition(",")[0] for job in jobs_done(printed)} == {"image-slices", "restore-slices", "report"}

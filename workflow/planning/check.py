@@ -80,7 +80,7 @@ def _check(options: Options, prediction: Prediction | None, for_run: bool, probl
         _check_prediction(prediction, options, grid, list(observations.values()), problems)
     else:
         _check_deconvolution(options, grid, inputs["deconvolve"], problems)
-        subtracted_stokes = _check_subtraction(grid, inputs["subtract"], problems)
+        subtracted_stokes = _check_subtraction(options, grid, inputs["subtract"], problems)
         problems.add(_overwritten(options, [path for paths in inputs.values() for path in paths]))
         for warning in (
             *sampling_warnings(options, used),
@@ -185,13 +185,13 @@ def _subtracted_files(options: Options, problems: Problems) -> list[Path]:
     return paths if len(paths) == len(names) else []
 
 
-def _check_subtraction(grid: ImageGrid, files: list[Path], problems: Problems) -> str:
+def _check_subtraction(options: Options, grid: ImageGrid, files: list[Path], problems: Problems) -> str:
     """The Stokes parameters in which the model has flux."""
     if not files:
         return ""
     from facetflow.stages.core.sky.read import read_sky
 
-    sky = problems.attempt(read_sky, files, grid.centre)
+    sky = problems.attempt(read_sky, files, grid.centre, options.image.centre is not None)
     return "" if sky is None else sky.stokes
 
 

@@ -28,8 +28,9 @@ def jobs_of(stages: list[str], options: Options) -> list[str]:
 
 
 def has_own_jones(options: Options) -> bool:
-    """An interval's mean beam is that of its own times."""
-    return bool(options.image.intervals) and options.beam.model != "none"
+    """An interval's mean beam is that of its own times. A mosaic's weighs the pointings as each plane does."""
+    is_mosaic = options.data.field == "all" or isinstance(options.data.field, tuple)
+    return options.beam.model != "none" and bool(options.image.intervals or (options.image.is_cube and is_mosaic))
 
 
 def options_of_slice(options: Options) -> Options:

@@ -62,6 +62,11 @@ class Ledger:
         made, copy = self.files.facet_regions, self.files.regions
         return self.is_current(made) and made.exists() and copy.exists() and made.read_bytes() == copy.read_bytes()
 
+    def shards_restored(self) -> list[Path]:
+        """The records of the jobs that imaged the slices of the current results; none if those are outdated."""
+        used = restored.builds_on if (restored := self.current.get(self.files.restore_record)) else []
+        return [record for record, job in self.current.items() if job.stage == "image-slices" and job.id in used]
+
     def work_files(self, pattern: str) -> list[Path]:
         """Not those of a prediction beside an imaging run, nor those of single slices, which their jobs look after."""
         apart = Layout(self.files.root, predicts=True).work, self.files.slices

@@ -9,13 +9,17 @@ def sliced_sets(wildcards):
     return each_set("by_channel")(wildcards) if plan(wildcards).options.image.is_cube else imaged_sets(wildcards)
 
 
-def imaged_slices(plan):
+def imaged_slices(field, plan):
+    """Finished results keep the shards that they were made from, though other cores would cut them otherwise."""
+    ledger = PIPELINE.ledgers.get(field)
+    if ledger and (records := ledger.shards_restored()):
+        return records
     return [plan.files.slices_record(shard) for shard in shard_names(plan.shards)]
 
 
 def or_slices(files_of):
     """For a target that stops short of the images. A slice goes through all its stages in one job."""
-    return lambda field, plan: imaged_slices(plan) if plan.options.image.is_sliced else files_of(field, plan)
+    return lambda field, plan: imaged_slices(field, plan) if plan.options.image.is_sliced else files_of(field, plan)
 
 
 def fields_where(sliced):

@@ -62,7 +62,7 @@ rule image_slices:
         jones=each_set("jones"),
         facets=product(FILES.facets),
         users=users("jones", "deconvolve"),
-        trigger=trigger(FILES.slices_record("{shard}"), FILES.restore_record),
+        trigger=trigger(FILES.slices_record("{shard}")),
     output:
         record=FILES.slices_record("{shard}"),
     params:
@@ -91,7 +91,7 @@ if fields_where(sliced=True):
 
     rule restore_slices:
         input:
-            imaged=lambda w: products(w, imaged_slices(plan(w))),
+            imaged=lambda w: products(w, imaged_slices(field_of(w), plan(w))),
             jones=each_set("jones"),
             facets=product(FILES.facets),
             trigger=trigger(FILES.restore_record),
