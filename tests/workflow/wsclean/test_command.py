@@ -82,7 +82,7 @@ def test_intervals_and_bands_that_are_cleaned_alone_are_fields(translated):
         (f"{GRID} -save-source-list obs.ms", "needs cleaning"),
         (f"{GRID} -name absent/x obs.ms", "absent does not exist"),
         (f"{GRID} -niter 9 -mgain 0.8 -model-column DATA obs.ms", "the column that is imaged"),
-        (f"{GRID} -niter 9 -continue -channels-out 2 -join-channels obs.ms", "wsclean-0000-model.fits does not exist"),
+        (f"{GRID} -niter 9 -continue -channels-out 2 -join-channels obs.ms", "wsclean-0000-model.fits cannot be read"),
         (f"{GRID} -predict -continue obs.ms", "exclude each other"),
     ],
 )

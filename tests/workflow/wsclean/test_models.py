@@ -105,11 +105,10 @@ def test_bad_model_images_are_refused(here, capsys, pixels, reference, message):
     assert not list(here.glob("facetflow-*"))
 
 
-def test_a_killed_run_carries_on_from_edited_models(here, wsclean):
+def test_a_killed_run_carries_on_and_continues_from_edited_models(here, wsclean):
     for band in range(2):
-        write_model(f"x-000{band}-model.fits", {(47, 23): 0.7})
-        fits.setval(f"x-000{band}-model.fits", "CRVAL3", value=1.25e9 + 1e8 * band)
-    line = f"-continue -name x {GRID} -channels-out 2 -join-channels -niter 999 -nmiter 1 -auto-threshold 3 obs.ms"
+        write_model(f"x-000{band}-model.fits", {(47, 23): 0.7, (50, 50): 0.3 * band})  # too faint, and false
+    line = f"-continue -name x {GRID} -channels-out 2 -join-channels -niter 999 -nmiter 2 -auto-threshold 3 obs.ms"
     words = command("facetflow-wsclean", *shlex.split(line))
     with subprocess.Popen(words, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
         next(line for line in process.stderr if "weigh: done" in line)
@@ -120,7 +119,9 @@ def test_a_killed_run_carries_on_from_edited_models(here, wsclean):
     printed = wsclean(line)
 
     assert "weigh" not in jobs_done(printed)
-    assert "model 0.7 Jy" in printed
+    assert peak_near(here / "x-MFS-dirty.fits", WEST) == pytest.approx(0.3, abs=0.1)
+    assert plane(here / "x-0001-model.fits")[19:28, 43:52].sum() == pytest.approx(1, rel=0.03)
+    assert abs(plane(here / "x-0001-image.fits")[50, 50]) < 0.05
     assert peak_near(here / "x-MFS-image.fits", WEST) == pytest.approx(1, rel=0.03)
     assert not list(here.glob("facetflow-scratch-*"))
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -13,11 +13,11 @@ from facetflow.stages.core.formats.fits_header import Header
 from facetflow.stages.core.formats.fits_image import open_fits
 from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.maths.restoring_beam import RestoringBeam
+from facetflow.stages.core.maths.spectra import evaluate_spectra
 from facetflow.stages.core.maths.stokes import STOKES
-from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.products.model import Model, Sources
 from facetflow.stages.core.products.weights import Weights
 from facetflow.stages.core.runtime import log
-from facetflow.stages.core.sky.components import Components
 from facetflow.stages.core.sky.drawing import ModelPixels, restored
 from facetflow.workflow.frontends.fits_files import write_image
 from facetflow.workflow.frontends.wsclean.command import Command
@@ -30,6 +30,7 @@ from facetflow.workflow.planning.layout import Layout
 
 MODEL_IMAGES = "FACETFLOW_MODEL_IMAGES"  # of the environment: `positive` for pipelines that remove negative pixels
 _FIRST_PLANE = Polarisation("", 1, {"I": 1.0})
+_BEAM_CARDS = ("BMAJ", "BMIN", "BPA")
 Strips = Iterator[np.ndarray]
 
 
@@ -40,19 +41,22 @@ class _View:
     folder: Path
     run: Path
     exists: bool
+    earlier: Sources | None  # the pixels that -continue took from the data, with one flux for each Stokes parameter
 
     def path(self, name: str) -> Path:
         return self.folder / f"{name}.fits"
 
     @cached_property
-    def model(self) -> Model:
+    def _model(self) -> Model:
         return Model.read(self.run / "model.h5")
 
-    def flux(self, polarisation: Polarisation) -> np.ndarray:
-        """(source,) Jy: the true sky at the frequency of these images."""
+    def skies(self, polarisation: Polarisation) -> list[tuple[Sources, np.ndarray]]:
+        """The run's own sources and any earlier ones, each with its true flux in Jy at these images' frequency."""
         frequency = float(open_fits(self.path("dirty.app"))[0]["CRVAL3"])
-        spectra = Components.from_model(self.model).spectra(np.array([frequency]))[..., 0]
-        return spectra @ [polarisation.terms.get(letter, 0) for letter in self.model.stokes]
+        own = self._model.components
+        own = replace(own, flux=evaluate_spectra(self._model.frequencies, own.flux, np.array([frequency])))
+        factors = [polarisation.terms.get(letter, 0) for letter in self._model.stokes]
+        return [(sources, sources.flux[..., 0] @ factors) for sources in (own, self.earlier) if sources is not None]
 
     def strips(self, name: str, polarisation: Polarisation, grid: ImageGrid) -> Strips:
         keywords, pixels = open_fits(self.path(name))
@@ -72,13 +76,20 @@ class Delivery:
     empty_parts: set[str]
     written: list[str] = field(default_factory=list)
 
-    def deliver(self, interval: Interval) -> None:
+    def deliver(self, interval: Interval, earlier: Model | None) -> None:
+        """`earlier` is the model, in these bands and on these pixels, that the run went on from."""
         outputs, wide = self.outputs, self._view(interval, self.outputs.wide)
         weights = np.zeros(len(outputs.bands))
         if wide.exists:
             bands = Weights.read(Layout(wide.run).weights).bands
             weights[bands.numbers] = bands.weights @ bands.membership
         views = [self._view(interval, band) for band in outputs.bands]
+        if earlier and wide.exists:
+            pixels = earlier.components
+            views = [
+                replace(one, earlier=replace(pixels, flux=pixels.flux[..., k, None])) for k, one in enumerate(views)
+            ]
+            wide = replace(wide, earlier=replace(pixels, flux=pixels.flux @ weights[:, None] / weights.sum()))
         for band, view, weight in zip(outputs.bands, views, weights.tolist()):
             if not view.exists:
                 log.warn(f"{outputs.prefix}{interval.label}{band.label} has no unflagged data, so its images are 0.")
@@ -107,7 +118,7 @@ class Delivery:
         folder = run / "images"
         if band != self.outputs.wide and not cleans_bands_alone(self.command):
             folder /= f"bands/{self.outputs.bands.index(band)}"
-        return _View(folder, run, part not in self.empty_parts and folder.is_dir())
+        return _View(folder, run, part not in self.empty_parts and folder.is_dir(), None)
 
     def _images(self, is_band: bool) -> Iterator[tuple[Polarisation | None, str, str]]:
         """WSClean's kind of each image, and our name for it. The PSF and the beam have no polarisation."""
@@ -130,14 +141,35 @@ class Delivery:
 
     def _pixels(self, view: _View, name: str, polarisation: Polarisation | None) -> Strips:
         if not view.exists:
-            return (np.zeros(strip.shape, np.float32) for strip in self.grid.strips())
-        if not (polarisation and name.startswith("model") and _draws_signed()):
-            return view.strips(name, polarisation or _FIRST_PLANE, self.grid)
-        pixels = ModelPixels(view.model.components, self.grid, self.contents.uv_extent * self.grid.cell)
-        true_sky = pixels.strips(view.flux(polarisation))
-        if name == "model.int":
-            return true_sky
-        return (sky * np.nan_to_num(norm) for sky, norm in zip(true_sky, self._pixels(view, "norm", None)))
+            return self._zeros()
+        kind, _, scale = name.partition(".")
+        strips = view.strips(name, polarisation or _FIRST_PLANE, self.grid)
+        if not polarisation or kind not in ("model", "restored"):
+            return strips
+        own, *earlier = view.skies(polarisation)
+        if kind == "restored":
+            beam = _beam_of(fits.getheader(view.path(name)))
+            return self._with_sky(strips, [self._restored(*sky, beam) for sky in earlier], view, scale)
+        fringe = self.contents.uv_extent * self.grid.cell
+        skies = [own, *earlier] if _draws_signed() else earlier
+        drawn = [ModelPixels(sources, self.grid, fringe).strips(flux) for sources, flux in skies]
+        return self._with_sky(self._zeros() if _draws_signed() else strips, drawn, view, scale)
+
+    def _zeros(self) -> Strips:
+        return (np.zeros(strip.shape, np.float32) for strip in self.grid.strips())
+
+    def _restored(self, sources: Sources, flux: np.ndarray, beam: RestoringBeam) -> Strips:
+        return (restored(sources, flux, beam, self.grid.cell, strip) for strip in self.grid.strips())
+
+    def _with_sky(self, image: Strips, true_skies: list[Strips], view: _View, scale: str) -> Strips:
+        """An apparent image gets them times the norm."""
+        if not true_skies:
+            return image
+        norms = view.strips("norm", _FIRST_PLANE, self.grid)
+        return (
+            strip + (np.nan_to_num(norm) if scale == "app" else 1) * sum(skies)
+            for strip, norm, *skies in zip(image, norms, *true_skies)
+        )
 
     def _mixed(
         self, wide: _View, shares: list[tuple[_View, float]], name: str, polarisation: Polarisation, header: fits.Header
@@ -145,18 +177,16 @@ class Delivery:
         """Of bands that were cleaned alone: their weighted mean, restored anew with the wide-band beam."""
         kind, _, scale = name.partition(".")
         if kind != "restored":
-            parts = [self._pixels(view, name, polarisation) for view, _ in shares]
-            return (np.sum([share * part for (_, share), part in zip(shares, strip)], 0) for strip in zip(*parts))
-        angles = given_beam(self.command) or np.radians([header[key] for key in ("BMAJ", "BMIN", "BPA")]).tolist()
-        beam = RestoringBeam.from_axes(*angles)
+            parts = [(share, self._pixels(view, name, polarisation)) for view, share in shares]
+            return (sum((share * next(part) for share, part in parts), zeros) for zeros in self._zeros())
+        beam = _beam_of(header)
         beam = RestoringBeam(beam.major, beam.major, 0) if "circular-beam" in self.command else beam
-        header.update(zip(("BMAJ", "BMIN", "BPA"), np.degrees([beam.major, beam.minor, beam.angle]).tolist()))
-        skies = [(view.model.components, share * view.flux(polarisation)) for view, share in shares]
-        residuals = self._mixed(wide, shares, f"residual.{scale}", polarisation, header)
-        return (
-            residual + (norm if scale == "app" else 1) * sum(restored(*sky, beam, self.grid.cell, box) for sky in skies)
-            for box, residual, norm in zip(self.grid.strips(), residuals, self._pixels(wide, "norm", None))
-        )
+        beam = RestoringBeam.from_axes(*given) if (given := given_beam(self.command)) else beam
+        header.update(zip(_BEAM_CARDS, np.degrees([beam.major, beam.minor, beam.angle]).tolist()))
+        skies = [(sources, share * flux) for view, share in shares for sources, flux in view.skies(polarisation)]
+        residual = self._mixed(wide, shares, f"residual.{scale}", polarisation, header)
+        sources, flux = Sources.joined([sources for sources, _ in skies]), np.concatenate([flux for _, flux in skies])
+        return self._with_sky(residual, [self._restored(sources, flux, beam)], wide, scale)
 
     def _header(
         self, view: _View, name: str, band: Band, polarisation: Polarisation | None, weight: float
@@ -166,7 +196,7 @@ class Delivery:
             header["FFMEANFR"] = header["CRVAL3"], "[Hz] weighted mean, at which fluxes hold"
             if name.startswith("model"):
                 restoring = fits.getheader(view.path("restored.app"))
-                header.update({key: restoring[key] for key in ("BMAJ", "BMIN", "BPA")})
+                header.update({key: restoring[key] for key in _BEAM_CARDS})
         else:
             blank = Header(self.grid, "I", 1, 1, beam=RestoringBeam(0, 0, 0), observation=self.contents.observations[0])
             header = fits.Header.fromstring(blank.encode())
@@ -203,6 +233,10 @@ class Delivery:
         if lowest[0] < 0:
             fits.setval(path, SIGNED, value=True)
         self.written.append(str(path))
+
+
+def _beam_of(header: fits.Header) -> RestoringBeam:
+    return RestoringBeam(*np.radians([header[key] for key in _BEAM_CARDS]).tolist())
 
 
 def _draws_signed() -> bool:

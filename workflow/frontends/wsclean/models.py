@@ -1,4 +1,4 @@
-"""Reads WSClean's model images, which pipelines edit, for a prediction."""
+"""Reads WSClean's model images, which pipelines edit, for -predict and -continue."""
 
 import functools
 import math
@@ -28,7 +28,7 @@ def read_band_models(outputs: Outputs, interval: Interval, kind: str, phase_cent
     planes = [_read_plane(path, kind) for path in paths]
     grid = planes[0][0]
     for path, (own, _, _) in zip(paths, planes):
-        if own.shape != grid.shape or abs(own.cell / grid.cell - 1) > 1e-9 or not _is_centred(own, grid.centre):
+        if not same_pixels(own, grid):
             raise InputError(f"{path} and {paths[0]} have different pixels. Give the model images of one run.")
     pixels = functools.reduce(np.union1d, (places for _, places, _ in planes))
     flux = np.zeros((len(pixels), len(planes)))
@@ -70,6 +70,12 @@ def image_grid(header: fits.Header, data: np.ndarray, path: Path) -> tuple[Image
     x0, y0 = ([width // 2, height // 2] - reference).tolist()
     box = Box(x0, x0 + data.shape[-1], y0, y0 + data.shape[-2])
     return ImageGrid(width, height, math.radians(scales[1, 1]), centre), box
+
+
+def same_pixels(first: ImageGrid, second: ImageGrid) -> bool:
+    return (
+        first.shape == second.shape and abs(first.cell / second.cell - 1) < 1e-9 and _is_centred(first, second.centre)
+    )
 
 
 def _is_centred(grid: ImageGrid, centre: Direction) -> bool:

@@ -15,7 +15,7 @@ from facetflow.workflow.frontends.scratch import Scratch, scratch_folder
 from facetflow.workflow.frontends.wsclean import translate
 from facetflow.workflow.frontends.wsclean.command import Command
 from facetflow.workflow.frontends.wsclean.deliver import Delivery
-from facetflow.workflow.frontends.wsclean.models import read_band_models
+from facetflow.workflow.frontends.wsclean.models import read_band_models, same_pixels
 from facetflow.workflow.frontends.wsclean.outputs import Interval, Outputs
 from facetflow.workflow.frontends.wsclean.sets import Contents, has_samples, read_contents
 
@@ -41,43 +41,51 @@ class Job:
     def run(self) -> list[str]:
         """Returns the files written."""
         command = self._command
-        config = None if "predict" in command else translate.imaging_config(command, self._outputs)
+        predicts = "predict" in command
         folder = Path(f"{command.prefix}-").parent
         for needed, flag in (folder, "name"), (parent := Path(command.get("temp-dir", folder)), "temp-dir"):
             if not needed.is_dir():
                 raise InputError(f"-{flag}: the folder {needed} does not exist. Make it first.")
         for observation in self._contents.observations if command.fills_column else ():
-            check_column(observation, self._column, "write", overwrite=config is None)
+            check_column(observation, self._column, "write", overwrite=predicts)
         sets = [Path(name).resolve() for name in command.sets]
-        with scratch_folder(parent, self._typed, [command.prefix, config is None, self._column, *sets]) as scratch:
-            if config:
-                return self._image(scratch, config)
+        with scratch_folder(parent, self._typed, [command.prefix, predicts, self._column, *sets]) as scratch:
+            if not predicts:
+                return self._image(scratch)
             for interval in self._outputs.intervals:
                 self._predict_images(scratch, interval)
         return []
 
-    def _image(self, scratch: Scratch, config: translate.Config) -> list[str]:
-        command, outputs = self._command, self._outputs
+    def _image(self, scratch: Scratch) -> list[str]:
+        command, outputs, continues = self._command, self._outputs, "continue" in self._command
+        config = translate.imaging_config(command, outputs, scratch.folder)
         options = {part: config.options(part) for part in config.parts}
+        image = next(iter(options.values())).image
+        centre = in_frame(Direction(*image.centre), self._phase_centre.frame) if image.centre else self._phase_centre
+        grid = ImageGrid(*image.size, image.cell, centre)
+        # As in WSClean, the earlier model is held fixed. A fit of its many pixels would follow the noise.
+        for interval in outputs.intervals if continues else ():
+            if not same_pixels((earlier := self._band_models(interval)).grid, grid):
+                raise InputError(f"-continue: the models of {command.prefix} have other pixels. Give that run's -size.")
+            earlier.write(translate.earlier_model(scratch.folder, interval))
         # WSClean gives a flagged band or interval images of zeros, where a run would be refused.
         empty = {part for part, own in options.items() if len(options) > 1 and not has_samples(own)}
         if len(empty) == len(options):
             raise InputError(f"every selected sample of {', '.join(command.sets[:3])} is flagged. Check the selection.")
         config = replace(config, parts={part: own for part, own in config.parts.items() if part not in empty})
         scratch.run("run", config.text(), "images", *self._cores)
-        image = next(iter(options.values())).image
-        centre = in_frame(Direction(*image.centre), self._phase_centre.frame) if image.centre else self._phase_centre
-        grid = ImageGrid(*image.size, image.cell, centre)
         delivery = Delivery(command, outputs, self._contents, grid, scratch.results, empty)
-        alone = translate.cleans_bands_alone(command)
         for interval in outputs.intervals:
             part = translate.part_name(command, interval, outputs.wide)
-            fills = command.fills_column and part not in empty
-            if fills and not alone:  # first, so that after a kill -continue still finds the models that it began with
-                self._predict(scratch, interval, grid, scratch.results / part / "model.h5")
-            delivery.deliver(interval)
-            if fills and alone:
+            delivery.deliver(
+                interval, Model.read(translate.earlier_model(scratch.folder, interval)) if continues else None
+            )
+            if not command.fills_column or part in empty:
+                continue
+            if continues or translate.cleans_bands_alone(command):  # no one run has the whole model
                 self._predict_images(scratch, interval)
+            else:
+                self._predict(scratch, interval, grid, scratch.results / part / "model.h5")
         return delivery.written
 
     def _band_models(self, interval: Interval) -> Model:

@@ -1,6 +1,5 @@
 """From a command line to a config. Paths become absolute, as the run has a working directory of its own."""
 
-import glob
 import json
 import math
 from collections.abc import Iterator
@@ -23,6 +22,10 @@ _FWHM_PER_SCALE = 3 / 16 * math.sqrt(8 * math.log(2))  # WSClean's Gaussian has 
 _MOST_CYCLES = 1000
 _MARGIN = 1e-10  # of a frequency, so that rounding loses no channel at the end of a range
 _ALTERNATE = ("even-timesteps", "odd-timesteps")
+_CONTINUED = (
+    "-continue gathers the model images in the file of image.subtract_model, and adds them to the results. "
+    "To go on from a run of your own, give its model.h5 as deconvolve.initial_model instead."
+)
 Values = dict[str, Any]  # by dotted key
 
 
@@ -55,7 +58,12 @@ def part_name(command: Command, interval: Interval, band: Band) -> str:
     return (interval.label + band.label * cleans_bands_alone(command)).removeprefix("-").replace("-", "_")
 
 
-def imaging_config(command: Command, outputs: Outputs) -> Config:
+def earlier_model(folder: Path, interval: Interval) -> Path:
+    """Where the model images that -continue starts from are gathered."""
+    return folder / f"earlier{interval.label}.h5"
+
+
+def imaging_config(command: Command, outputs: Outputs, scratch: Path = Path()) -> Config:
     _require_consistent(command)
     width, height = (side + side % 2 for side in command.get("size"))
     centre = position(command, "shift") if "shift" in command else None
@@ -68,19 +76,19 @@ def imaging_config(command: Command, outputs: Outputs) -> Config:
         division["image.band_edges"] = [f"{split!r}Hz" for split in splits]
     parts = {}
     for interval in outputs.intervals:
-        times = integrations(interval)
+        shared = integrations(interval)
+        if "continue" in command:
+            shared["image.subtract_model"] = str(earlier_model(scratch, interval))
+        wide = part_name(command, interval, outputs.wide)
         if cleans_bands_alone(command):  # the run of all bands gives only the wide-band PSF and each band's weight
-            uncleaned = {"deconvolve.max_cycles": 0}
-            parts[part_name(command, interval, outputs.wide)] = times | division | uncleaned
+            parts[wide] = shared | division | {"deconvolve.max_cycles": 0}
             for band in outputs.bands:
                 own = {"image.bands": 1, "data.frequency_range": _frequency_range(band)}
-                parts[part_name(command, interval, band)] = times | own | _start(command, outputs, interval, [band])
+                parts[part_name(command, interval, band)] = shared | own
         else:
-            own = division | {"restore.bands": len(outputs.bands) > 1}
-            parts[part_name(command, interval, outputs.wide)] = (
-                times | own | _start(command, outputs, interval, outputs.bands)
-            )
-    return _checked(Config(settings, parts, idle_notes(command)))
+            parts[wide] = shared | division | {"restore.bands": len(outputs.bands) > 1}
+    notes = idle_notes(command) + [_CONTINUED] * ("continue" in command)
+    return _checked(Config(settings, parts, notes))
 
 
 def prediction_config(
@@ -129,6 +137,7 @@ def _require_consistent(command: Command) -> None:
         "-mf-weighting cannot be honoured for bands that are cleaned alone. Add -join-channels.": (
             alone and "mf-weighting" in command
         ),
+        "-save-source-list would lack the earlier model of -continue. Leave it out.": lists and "continue" in command,
         "-continue needs cleaning. Give -niter, or use -restore.": "continue" in command and not command.cleans,
         "-link-polarizations names one that -pol lacks.": (
             not set(command.get("link-polarizations", [])) <= set(command.polarisations)
@@ -219,7 +228,7 @@ def _jones(command: Command) -> Iterator[Setting]:
         if feather := command.get("feather-size"):
             yield Setting("facets.blend", round(feather / math.sqrt(3), 3), "the sigma of a ramp of -feather-size")
     if command.applies_beam:
-        yield Setting("beam.model", "lofar")
+        yield Setting("beam.model", "auto", "the telescope's")
         yield from _copied(command, "beam-mode", "beam.mode")
         update = "facet-beam-update" if "apply-facet-beam" in command else "beam-aterm-update"
         yield from _copied(command, update, "beam.time_step", "s")
@@ -265,21 +274,6 @@ def _deconvolution(command: Command, outputs: Outputs) -> Iterator[Setting]:
             yield Setting("deconvolve.link", linked, "-link-polarizations")
         elif "join-polarizations" in command or "link-polarizations" in command:
             yield Setting("deconvolve.polarisations", "joined", "-join-polarizations")
-
-
-def _start(command: Command, outputs: Outputs, interval: Interval, bands: list[Band]) -> Values:
-    """A pattern for exactly the model images of these bands."""
-    if "continue" not in command:
-        return {}
-    names = [outputs.name(interval, band, one, model_kind(command)) for band in bands for one in outputs.polarisations]
-    if len(names) == 1:
-        return {"deconvolve.initial_model": names[0]}
-    options = ("".join(sorted(set(letters))) for letters in zip(*names))
-    pattern = "".join(f"[{letters}]" if len(letters) > 1 else glob.escape(letters) for letters in options)
-    if odd := sorted(set(glob.glob(pattern)) ^ set(names)):  # noqa: PTH207 (it is absolute)
-        found = "does not exist" if odd[0] in names else "is of a run with other bands"
-        raise InputError(f"-continue: {odd[0]} {found}. Give the -name, -channels-out and -pol of the earlier run.")
-    return {"deconvolve.initial_model": pattern}
 
 
 def _restoring(command: Command) -> Iterator[Setting]:
