@@ -90,7 +90,7 @@ def _psf_set(shards: Sequence[Psfs], paths: Sequence[Path], cube_path: Path, cub
             "Give the PSFs of the cube's own data."
         )
     psfs = sorted((psf for shard in shards for psf in shard.psfs), key=lambda psf: (psf.facet, psf.y, psf.x))
-    seen = {int(facet) for facet in np.unique(facets.runs[:, 3]) if cube.response.gain[facet].any()}
+    seen = {facet for facet in set(facets.runs[:, 3].tolist()) if cube.response.gain[facet].any()}
     given = {psf.facet for psf in psfs}
     signatures = next((shard.signatures for shard in shards if shard.shard == 0), None)
     if (
