@@ -53,7 +53,7 @@ def parse_quantity(value: object, unit: str) -> float:
         return number * scale
     try:
         return _by_astropy(str(value), number, given, unit)
-    except (ValueError, TypeError, ArithmeticError):
+    except (ValueError, TypeError, ArithmeticError, AttributeError):  # astropy takes "m,s" for a pair of units
         raise ValueError(f"{given[:40]!r} is not a unit of the right kind; write it as in {example}") from None
 
 
