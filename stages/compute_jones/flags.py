@@ -34,6 +34,8 @@ class FlagTally:
         fractions, paths = {}, []
         for table, term, good in self._counts:
             own = good[term.grid.direction_index][:, term.grid.antenna_index[used]] > 0
+            if self._facets.interpolate:  # `own` is by solved direction, and those that have none are filled in
+                own = own.any(0, keepdims=True)
             solved &= own
             fractions[str(table)] = round(1 - float(good.sum()) * term.entries / term.size, 6)
             if not own.all():

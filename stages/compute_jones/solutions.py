@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from facetflow.stages.compute_jones.flags import FlagTally
+from facetflow.stages.compute_jones.interpolated import interpolated
 from facetflow.stages.compute_jones.merge import merged, product
 from facetflow.stages.compute_jones.places import Labels
 from facetflow.stages.compute_jones.screening import SolutionScreen
@@ -37,31 +38,40 @@ def solution_terms(
     for entry, own in zip(entries, tables):
         parts = []
         for table in own:
-            closest = _closest_directions(table, facets)
+            closest = _closest_directions(table, facets, _sites(table, own))
             term = _selected(table, observation, closest)
             names = [table.directions.names[place] if table.directions else "" for place in closest]
             screens.append(screen := SolutionScreen(table, term, entry, Labels.of(term, observation, names)))
             parts.append(simplest(screen.term, share, watchers=[flags.watcher(table, term), screen.watch]))
         # DP3 fits a real rotation matrix to the correlations, whatever the feeds are.
         feeds = "linear" if _has_dp3_rotation(own) and not entry.feeds else observation.feeds
-        for term in _as_matrices(own, parts, feeds):
+        for table, term in _as_matrices(own, parts, feeds):
             if term.entries == 4 and (entry.apply != "both" or not has_cross_hands(observation)):
                 raise InputError(f"{own[0].path} {leakage_problem(entry, observation)}")
-            terms.append(_used_part(term, entry.apply, observation))
+            term = _used_part(term, entry.apply, observation)
+            terms.append(interpolated(term, _sites(table, own), facets) if facets.interpolate else term)
     flags.report()
     for screen in screens:
         screen.report()
     return merged(terms)
 
 
+def _sites(table: Table, others: Sequence[Table]) -> np.ndarray:
+    """(direction, 2) J2000, between which the table is interpolated. The halves of a full matrix share theirs."""
+    halves = [one for one in others if table.entries == one.entries == 4 and table.kind != "gain"]
+    return next((one.directions.radec for one in halves or [table] if one.directions), np.zeros((1, 2)))
+
+
 def _has_dp3_rotation(tables: Sequence[Table]) -> bool:
     return any(table.kind == "rotation" and table.history.dp3_step for table in tables)
 
 
-def _closest_directions(table: Table, facets: Facets) -> np.ndarray:
-    """(facet,): the place on the table's direction axis."""
+def _closest_directions(table: Table, facets: Facets, sites: np.ndarray) -> np.ndarray:
+    """For each facet, or for each of the `sites` that are to be interpolated: its place on the direction axis."""
     if not table.directions:
-        return np.zeros(len(facets), int)
+        return np.zeros(len(sites) if facets.interpolate else len(facets), int)
+    if facets.interpolate:
+        return nearest(unit_vectors(table.directions.radec), unit_vectors(sites))
     known = unit_vectors(convert_frame(table.directions.radec, "J2000", facets.grid.centre.frame))
     return nearest(known, unit_vectors(facets.directions))
 
@@ -104,7 +114,7 @@ def _selected(table: Table, observation: Observation, closest: np.ndarray) -> Te
     return Term(table.name or table.path.name, table.kind, grid, table.entries, read)
 
 
-def _as_matrices(tables: Sequence[Table], parts: Sequence[Term], feeds: str) -> list[Term]:
+def _as_matrices(tables: Sequence[Table], parts: Sequence[Term], feeds: str) -> list[tuple[Table, Term]]:
     """Each full amplitude table takes the next full phase table, entry by entry. Parametric laws stay as they are."""
     halves = {
         kind: [place for place, table in enumerate(tables) if table.entries == 4 and table.kind == kind]
@@ -126,7 +136,7 @@ def _as_matrices(tables: Sequence[Table], parts: Sequence[Term], feeds: str) -> 
             term = term.mapped(lambda angles: matrices.rotation(angles[..., 0], feeds), "matrix", entries)
         elif term.law == "gain":
             term = replace(term, law="matrix")
-        terms.append(term)
+        terms.append((tables[place], term))
     return terms
 
 

@@ -19,6 +19,7 @@ from facetflow.stages.core.sky.read import read_sky
 from facetflow.stages.tessellate.beam import wanted_size, warn_of_pointings, with_beam
 from facetflow.stages.tessellate.cells import Cell, direction_cells, region_cells, whole_field
 from facetflow.stages.tessellate.directions import Directions, read_directions
+from facetflow.stages.tessellate.interpolation import advise, finer_layout, with_own_directions
 from facetflow.stages.tessellate.layout import cut_cells, facets_of
 from facetflow.stages.tessellate.outliers import with_fitted_outliers, with_outliers
 
@@ -47,9 +48,18 @@ def plan_facets(
     elif beam:
         warn_of_pointings(observations)
     beam_width = coverage.width if coverage else None
-    cells = cut_cells(_cells(grid, options, sets), grid, options, wanted_size(coverage, options))
-    facets, regions = facets_of(cells, grid, options.blend)
-    if sets and (options.regions or options.directions):
+    interpolates = options.interpolate and bool(sets)
+    sites, size = sets, wanted_size(coverage, options)
+    if interpolates:
+        sites, size = finer_layout(sets, grid, options, size)
+    facets, regions = facets_of(cut_cells(_cells(grid, options, sites), grid, options, size), grid, options.blend)
+    if sets:
+        advise(solutions, observations, interpolates)
+    elif options.interpolate and beam:  # the check leaves out both if either has a fault
+        log.warn("facets.interpolate is ignored, as there are no solutions with several directions.")
+    if interpolates:
+        facets = with_own_directions(facets, sets)
+    elif sets and (options.regions or options.directions):
         _warn_of_unused(sets[0], facets, options.regions or options.directions)
     if sky:
         facets = with_outliers(facets, read_sky(sky, grid.centre).radec, sets, beam_width)

@@ -20,7 +20,7 @@ from facetflow.workflow.frontends.ddfacet.parset import translate_parset
 from facetflow.workflow.init.beam import beam_settings
 from facetflow.workflow.init.mosaic import Footprint, footprint, fullest_mosaic
 from facetflow.workflow.init.slices import slice_suggestions
-from facetflow.workflow.init.solutions import solutions_beside
+from facetflow.workflow.init.solutions import interpolation_advice, solutions_beside
 from facetflow.workflow.planning.advice import EXTREME_LOSS, NOTABLE_LOSS, smearing_loss
 from facetflow.workflow.settings.config import is_ms_list, may_be_a_set, resolve_ms
 from facetflow.workflow.settings.config_text import Setting, comment, config_lines
@@ -93,6 +93,7 @@ def _config_for_sets(entries: list[str]) -> str:
         *slice_suggestions(sets),
         Setting("weighting.robust", 0, "Briggs: -2 is sharpest, 2 most sensitive"),
         *solutions,
+        *interpolation_advice(solutions, [one.observation for one in every]),
         *beam_settings(paths[0], observations, bool(area), any(setting.active for setting in solutions)),
         *[smearing] * (NOTABLE_LOSS < loss <= EXTREME_LOSS),
         Setting("deconvolve.algorithm", "hmp", "or ssd, hogbom"),

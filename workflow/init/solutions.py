@@ -8,6 +8,7 @@ import numpy as np
 from facetflow.stages.core.formats.solutions.directions import solution_directions
 from facetflow.stages.core.formats.solutions.files import solution_file
 from facetflow.stages.core.formats.solutions.matching import solution_problems
+from facetflow.stages.core.formats.solutions.smoothness import try_interpolation
 from facetflow.stages.core.formats.solutions.summary import is_solution_file
 from facetflow.stages.core.options.declare import parse_options
 from facetflow.stages.core.options.jones import SolutionOptions
@@ -48,6 +49,15 @@ def solutions_beside(paths: Sequence[Path], observations: Sequence[Observation])
             Setting("solutions", values, why if chosen or not names else f"{why}; an older file", active=chosen)
         )
     return sorted(settings, key=lambda setting: not setting.active), reach
+
+
+def interpolation_advice(solutions: Sequence[Setting], observations: Sequence[Observation]) -> Iterator[Setting]:
+    """Only suggested, as it costs time and the trial is no proof."""
+    entries = [parse_options(SolutionOptions, setting.value) for setting in solutions if setting.active]
+    index = next(index for index, one in enumerate(observations) if not one.empty_because)
+    if (trial := try_interpolation(entries, observations[index], index)) and trial.helps:
+        why = f"likely to help: gains between directions are off by {trial.interpolated:.1%}, not {trial.nearest:.1%}"
+        yield Setting("facets.interpolate", True, why, active=False)
 
 
 def _candidates(ms: Path) -> Iterator[tuple[dict[str, str], Path]]:

@@ -27,4 +27,7 @@ class FacetOptions:
         "Larger facets are split. auto: a tenth of the beam's half-power width, or an eighth in a mosaic; no limit "
         "with a grid, or if the beam is the same for all antennas and times.",
     )
+    interpolate: bool = option(
+        kinds.boolean(), False, "Interpolate the solutions across the sky, onto about eight facets for each direction."
+    )
     blend: float = option(kinds.number(0, 100), 0, "Width in pixels (sigma) of a Gaussian blend across facet edges.")

@@ -30,6 +30,7 @@ class Facets(Product):
     beam_on_image: bool = False  # whether the beam is applied to images and models, in place of each facet's data
     pointings: np.ndarray | None = None  # (pointing, 2) RA and Dec, if the run's fields or sets differ in their beams
     in_view: np.ndarray | None = None  # (facet,) bool, likewise: whether any of those sees the facet
+    interpolate: bool = False  # whether solutions are interpolated to `directions`, and not taken from the nearest
 
     def __len__(self) -> int:
         return len(self.centres)
