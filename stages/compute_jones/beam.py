@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from facetflow.stages.compute_jones.parallel import fill_in_parts
 from facetflow.stages.compute_jones.screening import BeamScreen
 from facetflow.stages.compute_jones.simplify import simplest
 from facetflow.stages.compute_jones.term import Grid, Term
@@ -22,6 +23,7 @@ from facetflow.stages.core.runtime import log
 
 _NEGLIGIBLE = 1e-5  # of the peak; what interpolation leaves of a symmetric pattern's turning
 _FEW_VALUES = 100_000  # up to so many, the beam is taken at every sample
+_BYTES_PER_VALUE = 32  # with the temporaries of its making
 _MEAN_SIDE = 9, 257  # the fewest and most nodes a side; the most bounds the cost for a field of many beam widths
 _MOSAIC_VALUES = 1 << 23  # the most nodes of a mosaic's mean, over all frequencies
 _MEAN_FREQUENCIES = 48  # at most; an octave takes 36 at the usual step
@@ -44,16 +46,58 @@ class Cells:
         return cls(means, (values[first[1:] - 1] + values[first[1:]]) / 2)
 
 
-def beam_terms(beam: Beam, facets: Facets, memory: int) -> tuple[Term | None, BeamPower]:
+class _Values:
+    """A term is read a few time cells at once. Enough more are made with them to give every thread work."""
+
+    def __init__(
+        self,
+        beam: Beam,
+        centres: np.ndarray,
+        times: np.ndarray,
+        frequencies: np.ndarray,
+        shape: tuple[int, ...],
+        memory: int,
+        threads: int,
+    ) -> None:
+        self._beam, self._centres, self._times, self._frequencies = beam, centres, times, frequencies
+        self._shape, self._threads, self._progress = shape, threads, log.Progress()
+        self._most_times = memory * len(times) // (_BYTES_PER_VALUE * math.prod(shape))
+        self._cells, self._held = range(0), np.zeros(0)
+
+    def read(self, cells: slice) -> np.ndarray:
+        if cells.start not in self._cells or cells.stop > self._cells.stop:
+            self._progress(cells.start / len(self._times))
+            count = cells.stop - cells.start
+            stop = cells.start + count * max(1, min(self._threads, self._most_times // count))
+            self._cells = range(cells.start, min(stop, len(self._times)))
+            self._held = self._made(self._times[cells.start : stop])
+        return self._held[:, cells.start - self._cells.start : cells.stop - self._cells.start]
+
+    def _made(self, times: np.ndarray) -> np.ndarray:
+        centres, shape = self._centres, (self._shape[0], len(times), *self._shape[2:])
+        patterns, by_time = np.arange(shape[3]), len(times) > len(centres)
+
+        def fill(array: np.ndarray, part: slice) -> None:
+            some, slots = (slice(None), part) if by_time else (part, slice(None))
+            array[some, slots] = effective_response(
+                self._beam, centres[some], times[slots], self._frequencies, patterns
+            )
+
+        return fill_in_parts(self._beam, shape, np.complex64, fill, max(shape[:2]), math.prod(shape[:4]), self._threads)
+
+
+def beam_terms(beam: Beam, facets: Facets, memory: int, threads: int = 1) -> tuple[Term | None, BeamPower]:
     """For a run with one beam. There is no term if the beam is applied to the image alone."""
     off_image = np.array([box.empty for box in facets.boxes])
     chosen = off_image if facets.beam_on_image else np.ones(len(facets), bool)
     beam.warn_of_sources(_vectors(facets.centres[off_image], facets))
-    term, steady = facet_term(beam, facets, chosen, 1, memory) if chosen.any() else (None, True)
-    return term, mean_beam(beam, beam, facets, mean_nodes(beam, facets), chosen, 1, steady)
+    term, steady = facet_term(beam, facets, chosen, 1, memory, threads) if chosen.any() else (None, True)
+    return term, mean_beam(beam, beam, facets, mean_nodes(beam, facets), chosen, 1, steady, threads)
 
 
-def facet_term(beam: Beam, facets: Facets, chosen: np.ndarray, elsewhere: float, memory: int) -> tuple[Term, bool]:
+def facet_term(
+    beam: Beam, facets: Facets, chosen: np.ndarray, elsewhere: float, memory: int, threads: int
+) -> tuple[Term, bool]:
     """The beam in the `chosen` facets and `elsewhere` in the rest; and whether its mean needs only one time."""
     options, observation = beam.options, beam.observation
     centres = _vectors(facets.centres[chosen], facets)
@@ -67,15 +111,10 @@ def facet_term(beam: Beam, facets: Facets, chosen: np.ndarray, elsewhere: float,
     if options.frequency_step:
         frequency_steps = np.diff(channels) / options.frequency_step
     times, frequencies = Cells.of(observation.times, time_steps), Cells.of(channels, frequency_steps)
-    progress = log.Progress()
-
-    def read(cells: slice) -> np.ndarray:
-        progress(cells.start / len(times.means))
-        return effective_response(beam, centres, times.means[cells], frequencies.means, patterns)
-
     entries = effective_response(beam, centres[:1], times.means[:1], channels[:1], patterns[:1]).shape[-1]
     grid = Grid(np.arange(len(centres)), times.edges, frequencies.edges, beam.patterns)
-    term = Term(f"{options.model} beam", "matrix", grid, entries, read)
+    values = _Values(beam, centres, times.means, frequencies.means, (*grid.shape, entries), memory, threads)
+    term = Term(f"{options.model} beam", "matrix", grid, entries, values.read)
     screen = BeamScreen(term, observation, [facets.names[facet] for facet in np.flatnonzero(chosen)])
     term = simplest(term, memory, _NEGLIGIBLE, [screen.watch])
     screen.report()
@@ -125,7 +164,14 @@ def mean_nodes(beam: Beam, facets: Facets) -> Nodes:
 
 
 def mean_beam(
-    beam: Beam, gains: Beam, facets: Facets, nodes: Nodes, chosen: np.ndarray, elsewhere: float, steady: bool
+    beam: Beam,
+    gains: Beam,
+    facets: Facets,
+    nodes: Nodes,
+    chosen: np.ndarray,
+    elsewhere: float,
+    steady: bool,
+    threads: int,
 ) -> BeamPower:
     """`gains` is the beam that the `chosen` facets were given."""
     observation, grid = beam.observation, facets.grid
@@ -133,7 +179,13 @@ def mean_beam(
     times, weights = np.array([part[len(part) // 2] for part in parts]), np.array([len(part) for part in parts])
 
     def power(model: Beam, radec: np.ndarray) -> np.ndarray:
-        return mean_power(model, _vectors(radec, facets), times, weights, nodes.frequencies).T
+        directions, frequencies = _vectors(radec, facets), nodes.frequencies
+
+        def fill(array: np.ndarray, part: slice) -> None:
+            array[part] = mean_power(model, directions[part], times, weights, frequencies)
+
+        work = len(radec) * len(times) * len(frequencies) * (model.patterns.max() + 1)
+        return fill_in_parts(model, (len(radec), len(frequencies)), float, fill, len(radec), work, threads).T
 
     radec = grid.centre.radec(np.stack(grid.lm(*np.meshgrid(nodes.x, nodes.y)), -1)).reshape(-1, 2)
     smooth = power(beam, radec).reshape(-1, len(nodes.y), len(nodes.x)).astype(np.float32)

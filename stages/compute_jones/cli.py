@@ -40,9 +40,9 @@ def run(
         terms = solution_terms(solutions, tables, observation, layout, memory)
     if model := open_beam(beam, observation):
         if layout.pointings is None:
-            term, power = beam_terms(model, layout, memory)
+            term, power = beam_terms(model, layout, memory, limits.threads)
         else:
-            term, power, pointings = pointing_terms(model, list(data.blocks), layout, memory)
+            term, power, pointings = pointing_terms(model, list(data.blocks), layout, memory, limits.threads)
         terms += [term] if term else []
     factors = [term.factor() for term in terms]
     Jones(factors, observation.path, layout.centres, power, pointings, term is not None).write(output)

@@ -19,7 +19,7 @@ _SPARE_NODES = 2  # on each side, for cubic interpolation
 
 
 def pointing_terms(
-    first: Beam, blocks: Sequence[Block], facets: Facets, memory: int
+    first: Beam, blocks: Sequence[Block], facets: Facets, memory: int, threads: int
 ) -> tuple[Term, BeamPower, list[Pointing]]:
     """The first pointing's term, the mean of all by their weights, and each of them."""
     nodes, parts = mean_nodes(first, facets), by_pointing(first.options, first.observation)
@@ -33,11 +33,13 @@ def pointing_terms(
         beam = first if len(parts) == 1 else type(first)(first.options, replace(part, times=times))
         in_view, gains = facets_in_view(facets, beam.pointing, beam.reach), beam.without_nulls()
         chosen = in_view if in_view.any() else np.arange(len(facets)) == 0  # a term needs some direction
-        term, steady = facet_term(gains, facets, chosen, 0, memory // len(parts))
+        term, steady = facet_term(gains, facets, chosen, 0, memory // len(parts), threads)
         term = term if in_view.any() else term.mapped(np.zeros_like, term.law)
         rows, columns = _nodes_near(nodes, facets, chosen)
         near = Nodes(nodes.frequencies, nodes.x[columns], nodes.y[rows])
-        power = replace(mean_beam(beam, gains, facets, near, in_view, 0, steady), samples=_total_weight(own) or 1.0)
+        power = replace(
+            mean_beam(beam, gains, facets, near, in_view, 0, steady, threads), samples=_total_weight(own) or 1.0
+        )
         smooth[:, rows, columns] += power.samples * in_view.any() * power.smooth[...].astype(float)
         at_facets += power.samples * power.at_facets
         terms.append(term)

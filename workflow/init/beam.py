@@ -12,6 +12,7 @@ from facetflow.stages.core.runtime.errors import InputError
 from facetflow.workflow.settings.config_text import Setting
 
 _LONGEST_REASON = 160
+_STATIONS = ("lofar", "ska_low", "mwa")
 
 
 def beam_settings(ms: Path, observations: Sequence[Observation], is_mosaic: bool, solved: bool) -> Iterator[Setting]:
@@ -27,7 +28,7 @@ def beam_settings(ms: Path, observations: Sequence[Observation], is_mosaic: bool
         yield Setting("beam.model", model, why + "; or fits, with these files" * bool(pattern), active=not solved)
     elif pattern:
         yield Setting("beam.model", "fits", "for true fluxes; check l_axis and m_axis too", active=False)
-    elif model == "lofar":
+    elif model in _STATIONS:
         yield Setting("beam.model", model, f"for true fluxes, but {problem}", active=False)
     elif not _problem("airy", observations):
         yield Setting("beam.model", "airy", f"a rough beam, as {problem}", active=is_mosaic and not solved)
@@ -39,7 +40,7 @@ def _problem(model: str, observations: Sequence[Observation]) -> str:
     """Why the model does not suit the data; empty if it does. Its warnings are left for the check to give."""
     was_disabled, log.logger.disabled = log.logger.disabled, True
     try:
-        for observation in observations[: 1 if model == "lofar" else None]:  # its stations are slow to load
+        for observation in observations[: 1 if model in _STATIONS else None]:  # those are slow to load
             open_beam(BeamOptions(model=model), observation)
     except InputError as error:
         reason = str(error).replace(observation.path, "the set").split(". ")[0]

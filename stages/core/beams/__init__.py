@@ -17,6 +17,8 @@ from facetflow.stages.core.runtime.errors import InputError
 _MODELS = {  # the class, in the module of the model's name unless another is given
     "fits": "FitsBeam",
     "lofar": "LofarBeam",
+    "ska_low": "lofar.SkaLowBeam",
+    "mwa": "MwaBeam",
     "meerkat": "dishes.meerkat.MeerkatBeam",
     "airy": "dishes.airy.AiryBeam",
     "alma": "dishes.airy.AlmaBeam",
@@ -49,7 +51,7 @@ def with_model_chosen(options: BeamOptions, observation: Observation) -> BeamOpt
 
 def open_beam(options: BeamOptions, observation: Observation) -> Beam | None:
     """That of the set's first pointing. None with no beam, or for a set that has no samples."""
-    if options.model in ("none", "auto") and options.files:
+    if options.files and (options.model == "none" or (options.model == "auto" and model_for(observation) != "mwa")):
         raise InputError(
             f"beam.files is given, but beam.model is {options.model}. Add `model: fits`, or remove the files."
         )

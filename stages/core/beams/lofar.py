@@ -1,16 +1,11 @@
-"""LOFAR station beams, from the everybeam library."""
+"""The station beams of LOFAR and SKA-Low, from the everybeam library."""
 
-import os
-import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from facetflow.stages.core.beams.earth import to_terrestrial
+from facetflow.stages.core.beams.everybeam_telescope import COEFFICIENTS, load_telescope
 from facetflow.stages.core.beams.model import Beam
 from facetflow.stages.core.formats.measurement_set import MeasurementSet
 from facetflow.stages.core.maths.geometry import Direction, convert_frame, unit_vectors
@@ -22,7 +17,6 @@ from facetflow.stages.core.runtime.errors import InputError
 
 _TIME_STEP = 240.0  # seconds
 _FREQUENCY_STEP = 0.01
-_COEFFICIENTS = "HamakerHBACoeff.h5"
 
 
 class LofarBeam(Beam):
@@ -30,15 +24,17 @@ class LofarBeam(Beam):
 
     KEYS = ("mode",)
     MEAN_SAMPLING = 8, 8, 0.04
+    HOLDS_PYTHONS_LOCK = True
+    _NAME, _STATION_TABLE = "LOFAR", "LOFAR_ANTENNA_FIELD"
 
     def __init__(self, options: BeamOptions, observation: Observation) -> None:
         super().__init__(options, observation)
         path = Path(observation.path)
         with MeasurementSet(path) as ms:
-            if not (path / "LOFAR_ANTENNA_FIELD").is_dir():
+            if not (path / self._STATION_TABLE).is_dir():
                 raise InputError(
-                    f"beam.model is lofar, but {path} (telescope {observation.telescope or 'unknown'}) has no table "
-                    "LOFAR_ANTENNA_FIELD to describe its stations. Choose another beam model."
+                    f"beam.model is {options.model}, but {path} (telescope {observation.telescope or 'unknown'}) has "
+                    f"no table {self._STATION_TABLE} to describe its stations. Choose another beam model."
                 )
             has_tiles = "LOFAR_TILE_BEAM_DIR" in ms.subtable("FIELD").colnames()
             self.pointing = _j2000(ms.direction("DELAY_DIR", observation.field))
@@ -59,13 +55,18 @@ class LofarBeam(Beam):
         )
         if options.mode != "array_factor" and element_is_raw and not has_cross_hands(observation):
             raise InputError(
-                f"The LOFAR element beam mixes the two feeds, but {path} has no cross hands. "
+                f"The {self._NAME} element beam mixes the two feeds, but {path} has no cross hands. "
                 "Set beam.mode to array_factor, or beam.normalize to centre."
             )
         self._stations = np.asarray(observation.antennas_used, np.uint64)
         self.patterns = np.zeros(len(observation.antenna_names), int)
         self.patterns[observation.antennas_used] = np.arange(len(self._stations))
-        self._telescope = _load_telescope(path, observation.times[0])
+        self._telescope = load_telescope(
+            path,
+            options.model,
+            lambda telescope: telescope.station_response(observation.times[0], 0, 1e8),
+            f"Check its {self._NAME} tables, and that EVERYBEAM_DATADIR is a folder that holds {COEFFICIENTS}.",
+        )
 
     def response(
         self, directions: np.ndarray, times: np.ndarray, frequencies: np.ndarray, patterns: np.ndarray
@@ -101,6 +102,12 @@ class LofarBeam(Beam):
         return values[..., ::3] if mode == "array_factor" else values
 
 
+class SkaLowBeam(LofarBeam):
+    """For sets in the form that OSKAR writes. The element is everybeam's default, a dipole."""
+
+    _NAME, _STATION_TABLE = "SKA-Low", "PHASED_ARRAY"
+
+
 def _j2000(direction: Direction) -> np.ndarray:
     return convert_frame([direction.ra, direction.dec], direction.frame, "J2000")
 
@@ -110,41 +117,3 @@ def _common_part(applied: str, mode: str) -> str | None:
     if applied in ("full", mode):
         return mode
     return applied if mode == "full" and applied != "none" else None
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """On first use casacore calls its leap-second table SEVERE-ly old. A second moves no beam, so that is hidden."""
-    saved = os.dup(2)
-    try:
-        with Path(os.devnull).open("wb") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
-
-
-def _load_telescope(path: Path, time: float) -> Any:
-    try:
-        import everybeam
-    except ImportError:
-        raise InputError(
-            "beam.model is lofar, which needs the everybeam package. Install it with: pip install 'facetflow[lofar]'"
-        ) from None
-    # The wheel looks for its element coefficients where it was built, unless it is told otherwise.
-    for prefix in (Path(sys.prefix), *Path(everybeam.__file__).parents[:5]):
-        if (prefix / "share" / "everybeam" / _COEFFICIENTS).is_file():
-            os.environ.setdefault("EVERYBEAM_DATADIR", str(prefix / "share" / "everybeam"))
-    try:
-        with tempfile.TemporaryDirectory() as folder, _quietly():
-            if "$" in str(name := path.absolute()):  # everybeam's own copy of casacore would expand it
-                (name := Path(folder, "set.ms")).symlink_to(path.absolute())
-            telescope = everybeam.load_telescope(str(name), use_channel_frequency=True)
-            telescope.station_response(time, 0, 1e8)
-        return telescope
-    except RuntimeError as error:
-        raise InputError(
-            f"everybeam cannot load the stations of {path}: {' '.join(str(error).split())} Check its LOFAR tables, "
-            f"and that EVERYBEAM_DATADIR is a folder that holds {_COEFFICIENTS}."
-        ) from None

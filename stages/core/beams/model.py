@@ -19,6 +19,7 @@ class Beam(ABC):
     KEYS: ClassVar[tuple[str, ...]]  # the options that this model reads, beside those that serve all
     # The mean beam is sampled at so many points per half-power width, at so many times, and this far apart in log(nu).
     MEAN_SAMPLING: ClassVar[tuple[int, int, float]] = 16, 32, 0.02
+    HOLDS_PYTHONS_LOCK: ClassVar[bool] = False  # while it works out a response, so that threads would gain nothing
 
     pointing: np.ndarray  # (2,) J2000 RA and Dec of the middle of the pattern
     patterns: np.ndarray  # for each row of the ANTENNA table, its pattern, counted from 0 over the antennas used

@@ -101,7 +101,7 @@ class BeamOptions:
     model: str = option(
         kinds.choice(
             *("none", "auto", "meerkat", "vla", "gmrt", "atca", "alma", "ska_mid", "lofar"),
-            *("airy", "polynomial", "fits"),
+            *("ska_low", "mwa", "airy", "polynomial", "fits"),
         ),
         "none",
         "Primary beam model. auto: by the telescope and the band.",
@@ -123,12 +123,14 @@ class BeamOptions:
         "Widest range over which the beam is held constant. auto: 1% for lofar; each channel, up to 256, for fits; "
         "else 0.2%.",
     )
-    mode: str = option(kinds.choice("full", "array_factor", "element"), "full", "lofar: the part of the response.")
+    mode: str = option(
+        kinds.choice("full", "array_factor", "element"), "full", "lofar, ska_low: the part of the response."
+    )
     files: tuple[str, ...] | None = option(
         kinds.optional(_one_or_more("a file pattern"), "none"),
         "none",
         "fits: the cubes, as in beam_$(corr)_$(reim).fits, or a .json file of patterns by antenna type. "
-        "Of several patterns, the one that best covers the band is used.",
+        "Of several patterns, the one that best covers the band is used. mwa: its file of coefficients.",
     )
     antenna_types: tuple[tuple[str, str], ...] = option(
         _TYPES, {}, "fits: the text that replaces $(stype), by antenna name, ~regular expression or `default`."
