@@ -27,7 +27,7 @@ def pointing_terms(
     at_facets, terms, pointings = np.zeros((len(nodes.frequencies), len(facets))), [], []
     for part in parts:
         own = [block for block in blocks if len(parts) == 1 or block.field in part.fields]
-        if not own and len(parts) > 1:  # it is wholly flagged
+        if blocks and not own:  # it is wholly flagged
             continue
         times = np.unique(np.concatenate([np.unique(block.time[...]) for block in own] or [part.times]))
         beam = first if len(parts) == 1 else type(first)(first.options, replace(part, times=times))

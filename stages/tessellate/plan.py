@@ -49,7 +49,8 @@ def plan_facets(
         warn_of_pointings(observations)
     beam_width = coverage.width if coverage else None
     interpolates = options.interpolate and bool(sets)
-    sites, size = sets, wanted_size(coverage, options)
+    sites: Sequence[Directions] = sets
+    size = wanted_size(coverage, options)
     if interpolates:
         sites, size = finer_layout(sets, grid, options, size)
     facets, regions = facets_of(cut_cells(_cells(grid, options, sites), grid, options, size), grid, options.blend)
