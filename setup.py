@@ -8,6 +8,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, find_packages, setup
 
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-Wno-psabi"]
+GRIDDER_FLAGS = ["-fno-wrapv"]  # Python builds with -fwrapv, which slows loops that count in an int
 DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True,
               "initializedcheck": False}  # fmt: skip
 HEADERS = [str(path) for path in sorted(Path("ext").rglob("*.h"))]
@@ -16,7 +17,6 @@ HEADERS = [str(path) for path in sorted(Path("ext").rglob("*.h"))]
 VARIANTS: dict[str, list[str]] = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     VARIANTS["avx2"] = ["-mavx2", "-mfma", "-mtune=haswell"]
-    VARIANTS["avx512"] = ["-mavx2", "-mfma", "-mavx512f", "-mavx512vl", "-mavx512dq"]
 
 
 def extension(name: str, source: str, flags: list[str]) -> Extension:
@@ -29,8 +29,11 @@ subpackages = [f"facetflow.{top}.{name}" for top in ("workflow", "stages") for n
 setup(
     packages=["facetflow", "facetflow.workflow", "facetflow.stages", "facetflow.ext", *subpackages],
     ext_modules=[
-        *(extension(f"gridder_{name}", "ext/gridder/module.pyx", flags) for name, flags in VARIANTS.items()),
-        *(extension(f"islands_{name}", "ext/islands/module.pyx", VARIANTS[name]) for name in list(VARIANTS)[:2]),
+        *(
+            extension(f"gridder_{name}", "ext/gridder/module.pyx", GRIDDER_FLAGS + flags)
+            for name, flags in VARIANTS.items()
+        ),
+        *(extension(f"islands_{name}", "ext/islands/module.pyx", flags) for name, flags in VARIANTS.items()),
         *(extension(source.stem, str(source), []) for source in sorted(Path("ext").glob("*.pyx"))),
     ],
     options={"build_ext": {"parallel": min(4, os.cpu_count() or 1)}},

@@ -3,7 +3,7 @@
 The protocols say what the loops read from their arguments. "Floats" are complex64 values seen as float32.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Protocol, final, type_check_only
 
 import numpy as np
@@ -142,13 +142,17 @@ class Nodes:
     def nbytes(self) -> int: ...
     @property
     def mean_nodes_per_piece(self) -> float: ...
+    def time_nodes(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
 
 @type_check_only
 class Kernels(Protocol):
     __name__: str
 
     def instruction_sets(self) -> list[str]: ...
-    def plan_nodes(self, chunk: _Chunk, channels: _Channels, rule: _Rule, extent: _Extent, smearing: bool) -> Nodes: ...
+    def find_tracks(self, chunk: _Chunk, smearing: bool) -> np.ndarray: ...
+    def plan_nodes(
+        self, chunk: _Chunk, tracks: np.ndarray, channels: _Channels, rule: _Rule, extent: _Extent
+    ) -> Nodes: ...
     def average_data(
         self,
         nodes: Nodes,
@@ -164,6 +168,9 @@ class Kernels(Protocol):
         self, nodes: Nodes, chunk: _Chunk, scale: float, table: _GainTable, terms: int, out: np.ndarray
     ) -> None: ...
     def sum_response(self, weight: np.ndarray, scale: float, table: _GainTable, terms: int) -> np.ndarray: ...
+    def sum_response_by_run(
+        self, weight: np.ndarray, scale: float, table: _GainTable, terms: int, edges: np.ndarray
+    ) -> np.ndarray: ...
     def add_prediction(
         self,
         nodes: Nodes,
@@ -175,24 +182,21 @@ class Kernels(Protocol):
         centres: np.ndarray,
         node_values: np.ndarray,  # (patch, node) floats
     ) -> None: ...
-    def spread(self, plane: _Grid, nodes: Nodes, values: np.ndarray, rows_used: np.ndarray) -> None: ...
+    def spread(self, plane: _Grid, parts: Iterable[tuple[Nodes, np.ndarray]], rows_used: np.ndarray) -> None: ...
     def gather(
         self,
         plane: _Grid,
-        nodes: Nodes,
-        spectra: np.ndarray,  # (frequency node, basis spectrum) float32
-        values: np.ndarray,  # (node,) floats
+        # With the nodes: an offset; spectra, (frequency node, basis spectrum) float32; and values, (node,) floats.
+        parts: Iterable[tuple[Nodes, np.ndarray, np.ndarray, np.ndarray]],
         smearing: _Smearing | None,
-        offset: np.ndarray,
         radius: float,
     ) -> None: ...
     def mark_blocks(
         self,
         plane: _Grid,
-        nodes: Nodes,
+        parts: Iterable[tuple[Nodes, np.ndarray]],
         largest_z: np.ndarray,
         smearing: _Smearing | None,
-        offset: np.ndarray,
         radius: float,
     ) -> None: ...
     def fill_grid(

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from facetflow.ext.gridder_baseline import Kernels
 
 VARIABLE = "FACETFLOW_CPU"
+_ALIASES = {"avx512": "avx2"}  # there is no build for AVX-512, and every CPU that has it runs AVX2
 
 
 def available() -> list[str]:
@@ -28,9 +29,10 @@ def chosen_name() -> str:
 
 @functools.cache
 def _chosen(name: str) -> "Kernels":
-    if name and name not in available():
+    built = _ALIASES.get(name, name)
+    if built and built not in available():
         raise ValueError(f"{VARIABLE} is {name!r}, but this CPU runs only {', '.join(available())}. Unset it.")
-    return _build(name or available()[-1])
+    return _build(built or available()[-1])
 
 
 def _build(name: str) -> "Kernels":

@@ -1,7 +1,8 @@
-/* Eight floats at a time. The compiler maps these to SSE2, AVX2, AVX-512 or NEON. */
+/* Eight floats at a time. The compiler maps these to SSE2, AVX2 or NEON. */
 #ifndef FACETFLOW_VECTOR_H
 #define FACETFLOW_VECTOR_H
 
+#include <stddef.h>
 #include <string.h>
 #if defined(__x86_64__)
 #include <immintrin.h>
@@ -20,7 +21,7 @@ typedef struct { vf re, im; } cvf;
 #endif
 
 INLINE vf splat(float x) { return (vf){x, x, x, x, x, x, x, x}; }
-INLINE vf halves(float a, float b) { return (vf){a, a, a, a, b, b, b, b}; }
+INLINE vf halves(float a, float b) { return SHUFFLE(splat(a), splat(b), 0, 1, 2, 3, 12, 13, 14, 15); }
 INLINE vf repeat4(float a, float b, float c, float d) { return (vf){a, b, c, d, a, b, c, d}; }
 INLINE vf alternate_pairs(float a, float b) { return SHUFFLE(splat(a), splat(b), 0, 1, 10, 11, 4, 5, 14, 15); }
 INLINE float lane(vf v, int i) { return v[i]; }
@@ -76,6 +77,24 @@ INLINE vf totals_of_four(const cvf *z) {
     return SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11) + SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15);
 }
 
+/* Row i of `out`, `stride` floats after the last, gets lane i of in[0] to in[7]; for i < rows. */
+INLINE void transpose_to_rows(const vf *in, float *out, ptrdiff_t stride, int rows) {
+    vf a[8], b[8];
+    for (int i = 0; i < 8; i += 2) {
+        a[i] = SHUFFLE(in[i], in[i + 1], 0, 8, 1, 9, 4, 12, 5, 13);
+        a[i + 1] = SHUFFLE(in[i], in[i + 1], 2, 10, 3, 11, 6, 14, 7, 15);
+    }
+    for (int i = 0; i < 4; i++) {
+        int from = i / 2 * 4 + i % 2;
+        b[2 * i] = SHUFFLE(a[from], a[from + 2], 0, 1, 8, 9, 4, 5, 12, 13);
+        b[2 * i + 1] = SHUFFLE(a[from], a[from + 2], 2, 3, 10, 11, 6, 7, 14, 15);
+    }
+    for (int i = 0; i < 4; i++) {
+        if (i < rows) store(out + i * stride, SHUFFLE(b[i], b[i + 4], 0, 1, 2, 3, 8, 9, 10, 11));
+        if (i + 4 < rows) store(out + (i + 4) * stride, SHUFFLE(b[i], b[i + 4], 4, 5, 6, 7, 12, 13, 14, 15));
+    }
+}
+
 /* Adding and then subtracting these rounds to the nearest integer, which is left in the sum's low bits. */
 #define ROUNDER_FLOAT 12582912.0f
 #define ROUNDER_DOUBLE 6755399441055744.0
@@ -126,12 +145,10 @@ INLINE vf decay(vf x) {
 INLINE unsigned flush_denormals(void) { unsigned state = _mm_getcsr(); _mm_setcsr(state | 0x8040); return state; }
 INLINE void restore_denormals(unsigned state) { _mm_setcsr(state); }
 INLINE int has_avx2(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
-INLINE int has_avx512(void) { return __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq"); }
 #else
 INLINE unsigned flush_denormals(void) { return 0; }
 INLINE void restore_denormals(unsigned state) { (void)state; }
 INLINE int has_avx2(void) { return 0; }
-INLINE int has_avx512(void) { return 0; }
 #endif
 
 /* Loops over a constant count must unroll, so that their vectors stay in registers. */

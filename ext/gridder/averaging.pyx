@@ -129,10 +129,12 @@ cdef inline void add_row(_Averager averager, Py_ssize_t span, Py_ssize_t row, co
 cdef inline void emit(const vf *sums, int count, int parts, float[:, ::1] out, Py_ssize_t first) noexcept nogil:
     cdef const float *source = <const float *>sums
     cdef float *target
-    cdef int tile, k
+    cdef Py_ssize_t tile, k, whole = count // 4 * 4 if parts == 2 else 0
+    for k in range(0, whole, 4):
+        transpose_to_rows(sums + 2 * k, &out[0, 2 * (first + k)], out.strides[0] // 4, out.shape[0])
     for tile in range(out.shape[0]):
         target = &out[tile, 2 * first]
-        for k in range(count):
+        for k in range(whole, count):
             target[2 * k] = source[k * parts * LANES + tile]
             target[2 * k + 1] = source[(2 * k + 1) * LANES + tile] if parts == 2 else 0
 

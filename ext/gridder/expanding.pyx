@@ -29,9 +29,23 @@ cdef inline void unrotate(const cvf *samples, const cvf *gains, const int *cell,
         store(totals + 2 * RUN * run + LANES, totals_of_four(seen + 4))
 
 
+cdef inline void collect(const float[:, ::1] rows, Py_ssize_t first, Py_ssize_t count, float sign,
+                         float *lanes) noexcept nogil:
+    """So many floats of each row, times `sign`, with a lane for each row."""
+    cdef Py_ssize_t whole = count // LANES * LANES, tile, k
+    cdef vf eight[LANES]
+    for k in range(0, whole, 8):
+        for tile in range(LANES):
+            eight[tile] = splat(sign) * load(&rows[tile, first + k]) if tile < rows.shape[0] else splat(0)
+        transpose_to_rows(eight, lanes + k * LANES, LANES, LANES)
+    for tile in range(rows.shape[0]):
+        for k in range(whole, count):
+            lanes[k * LANES + tile] = sign * rows[tile, first + k]
+
+
 def add_prediction(Nodes nodes, chunk, targets, float sign, table, int pauli, centres, const float[:, ::1] node_values):
     """Adds sign M exp(+2 pi i b . s nu / c) times the interpolated `node_values`, over all tiles, to `targets`."""
-    cdef int terms = len(targets), term, c, k, tile, n, first_node, piece, per_piece
+    cdef int terms = len(targets), term, c, k, n, first_node, piece, per_piece
     cdef _Averager averager = _Averager(nodes, chunk, table, pauli, terms, centres, node_values)
     cdef _Mueller mueller = averager.mueller
     cdef _Rows out = _Rows(targets, nodes.n_rows, averager.channels, True)
@@ -47,7 +61,6 @@ def add_prediction(Nodes nodes, chunk, targets, float sign, table, int pauli, ce
     cdef Phasors phasors
     cdef Layout layout
     cdef cvf *smooth
-    cdef const float *source
     cdef float *target
     cdef Py_ssize_t span, row, count
     with nogil:
@@ -60,10 +73,7 @@ def add_prediction(Nodes nodes, chunk, targets, float sign, table, int pauli, ce
         for span in range(nodes.n_spans):
             layout = averager.layout(span)
             count, per_piece = nodes.spans[span, TIME_NODES] * layout.size, layout.size // layout.pieces
-            for tile in range(node_values.shape[0]):
-                source, target = &node_values[tile, 2 * nodes.spans[span, FIRST_NODE]], <float *>values + tile
-                for k in range(2 * count):
-                    target[k * LANES] = sign * source[k]
+            collect(node_values, 2 * nodes.spans[span, FIRST_NODE], 2 * count, sign, <float *>values)
             for row in range(nodes.spans[span, FIRST_ROW], nodes.spans[span, FIRST_ROW] + nodes.spans[span, ROWS]):
                 for term in range(terms):
                     prefetch(out.row(term, row), 2 * channels)

@@ -12,11 +12,11 @@ cdef class _Gatherer:
     cdef float *values  # NULL if the points are only to be marked, in `largest_z`
     cdef float[:, ::1] largest_z
 
-    cdef inline void push(self, Batch *batch, const double *at, int64_t node, int frequency,
+    cdef inline void push(self, Batch *batch, const double *at, int32_t node, int frequency,
                           float amplitude, float turns) noexcept nogil:
         cdef int i = batch.length
         batch.x[i], batch.y[i], batch.z[i] = at[0], at[1], at[2]
-        batch.node[i], batch.frequency[i], batch.first[i], batch.second[i] = node, frequency, amplitude, turns
+        batch.node[i], batch.frequency[i], batch.amplitude[i], batch.turns[i] = node, frequency, amplitude, turns
         batch.length += 1
         if batch.length == BATCH:
             self.flush(batch)
@@ -85,46 +85,22 @@ cdef class _Gatherer:
             im[i] = (sums[i][1] + sums[i][5]) - (sums[i][2] + sums[i][6])
         for i in range(0, batch.length, 8):  # here a lane is a point
             flip = load(batch.flip + i)
-            turned = phasor(load(batch.second + i) - flip * load(batch.z + i) * splat(0.5 / M_PI))
-            turned = scaled(times(complex_of(load(re + i), flip * load(im + i)), turned), load(batch.first + i))
+            turned = phasor(load(batch.turns + i) - flip * load(batch.z + i) * splat(0.5 / M_PI))
+            turned = scaled(times(complex_of(load(re + i), flip * load(im + i)), turned), load(batch.amplitude + i))
             store(re + i, turned.re)
             store(im + i, turned.im)
         for i in range(batch.length):
             values[2 * batch.node[i]] += re[i]
             values[2 * batch.node[i] + 1] += im[i]
 
-    cdef void visit(self, Nodes nodes) noexcept nogil:
-        cdef Batch batch
-        cdef double at[3]
-        cdef const double *wavenumbers
-        cdef Py_ssize_t position, span, node, i, k, now
-        cdef int j, frequency, end
-        for i in range(BATCH):
-            batch.first[i], batch.second[i] = 1, 0
-        batch.length = 0
-        for position in range(nodes.n_spans):
-            span = nodes.grid_order[position]
-            node, end = nodes.spans[span, FIRST_NODE], nodes.first_frequency(span) + nodes.size(span)
-            for j in range(nodes.spans[span, TIME_NODES]):
-                self.placer.scale(&nodes.uvw[nodes.spans[span, FIRST_TIME_NODE] + j, 0], at)
-                frequency = nodes.first_frequency(span)
-                while frequency < end:
-                    i, wavenumbers = batch.length, &nodes.wavenumbers[frequency]
-                    now = min(end - frequency, BATCH - i)
-                    for k in range(now):
-                        batch.x[i + k], batch.y[i + k] = at[0] * wavenumbers[k], at[1] * wavenumbers[k]
-                        batch.z[i + k] = at[2] * wavenumbers[k]
-                    for k in range(now if self.values else 0):
-                        batch.node[i + k], batch.frequency[i + k] = node + k, frequency + k
-                    node, frequency, batch.length = node + now, frequency + now, i + now
-                    if batch.length == BATCH:
-                        self.flush(&batch)
-        self.flush(&batch)
+    cdef void visit(self, Nodes nodes, Batch *batch) noexcept nogil:
+        cdef Cursor cursor = Cursor(0, 0, 0)
+        while self.placer.list_nodes(nodes, &cursor, batch):
+            self.flush(batch)
 
-    cdef void visit_smeared(self, Nodes nodes, _Quadrature in_time, _Quadrature in_channel, const double *spin,
-                            const double *offset, double radius) noexcept nogil:
+    cdef void visit_smeared(self, Nodes nodes, Batch *batch, _Quadrature in_time, _Quadrature in_channel,
+                            const double *spin, const double *offset, double radius) noexcept nogil:
         """Each node is the mean of several points over its interval and channel, which is right for every source."""
-        cdef Batch batch
         cdef double drift[3]
         cdef double shift[3]
         cdef double moved[3]
@@ -153,9 +129,9 @@ cdef class _Gatherer:
                                 moved[axis] = uvw[axis] * wavenumber + shift[axis]
                             self.placer.scale(moved, at)
                             turns = dot(shift, offset)
-                            self.push(&batch, at, nodes.spans[span, FIRST_NODE] + j * size + k, frequency + k,
+                            self.push(batch, at, nodes.spans[span, FIRST_NODE] + j * size + k, frequency + k,
                                       in_time.weight(a) * in_channel.weight(b), turns - nearest(turns))
-        self.flush(&batch)
+        self.flush(batch)
 
     cdef int run(self, Nodes nodes, smearing, const double[::1] offset, double radius) except -1:
         cdef const double[::1] spin = offset if smearing is None else smearing.spin
@@ -163,40 +139,52 @@ cdef class _Gatherer:
         require(offset.shape[0] == spin.shape[0] == 3, "an offset and a spin of three numbers each")
         if smearing is not None:
             in_time, in_channel = _Quadrature(smearing), _Quadrature(smearing)
+        cdef Batch batch
+        cdef int i
+        for i in range(BATCH):
+            batch.amplitude[i], batch.turns[i] = 1, 0
         cdef unsigned state = flush_denormals()
         if smearing is None:
             with nogil:
-                self.visit(nodes)
+                self.visit(nodes, &batch)
         else:
             with nogil:
-                self.visit_smeared(nodes, in_time, in_channel, &spin[0], &offset[0], radius)
+                self.visit_smeared(nodes, &batch, in_time, in_channel, &spin[0], &offset[0], radius)
         restore_denormals(state)
         return 0
 
 
-def gather(plane, Nodes nodes not None, const float[:, ::1] spectra not None, float[::1] values not None, smearing,
-           const double[::1] offset not None, double radius):
-    """Adds to `values` the grid's value at each node, with `spectra`, (frequency node, basis spectrum).
+def gather(plane, parts, smearing, double radius):
+    """Adds the grid's value at each node to the `values` of `parts`, which are (Nodes, offset, spectra, values).
 
-    With `smearing`, `offset` is the grid's centre less the data's phase centre, and `radius` bounds the distance of
-    a source from that centre, both in direction cosines.
+    `spectra` is (frequency node, basis spectrum). With `smearing`, `offset` is the grid's centre less the data's phase
+    centre, and `radius` bounds the distance of a source from that centre, both in direction cosines.
     """
     cdef _Gatherer gatherer = _Gatherer()
-    gatherer.placer, gatherer.spectra = _Placer(plane), spectra
+    cdef Nodes nodes
+    cdef float[::1] values
+    gatherer.placer = _Placer(plane)
     gatherer.placer.attach(plane)
-    require(spectra.shape[0] == nodes.wavenumbers.shape[0] and spectra.shape[1] == gatherer.placer.spectra,
-            "each of the grid's spectra at each frequency node")
-    require(values.shape[0] == 2 * nodes.count, "a value for each node")
-    if nodes.count:
-        gatherer.values = &values[0]
-        gatherer.run(nodes, smearing, offset, radius)
+    for nodes, offset, spectra, part_values in parts:
+        require(not (nodes is None or offset is None or spectra is None or part_values is None), "whole parts")
+        gatherer.spectra, values = spectra, part_values
+        require(spectra.shape == (nodes.wavenumbers.shape[0], gatherer.placer.spectra),
+                "each of the grid's spectra at each frequency node")
+        require(values.shape[0] == 2 * nodes.count, "a value for each node")
+        if nodes.count:
+            gatherer.values = &values[0]
+            gatherer.run(nodes, smearing, offset, radius)
 
 
-def mark_blocks(plane, Nodes nodes not None, float[:, ::1] largest_z not None, smearing,
-                const double[::1] offset not None, double radius):
-    """Raises `largest_z`, for blocks of LANES by LANES cells, to the |z| of each point whose kernel starts there."""
+def mark_blocks(plane, parts, float[:, ::1] largest_z not None, smearing, double radius):
+    """Raises `largest_z`, for blocks of LANES by LANES cells, to the |z| of each point whose kernel starts there.
+
+    `parts` are (Nodes, offset), as for `gather`.
+    """
     cdef _Gatherer gatherer = _Gatherer()
     gatherer.placer, gatherer.largest_z, gatherer.values = _Placer(plane), largest_z, NULL
     require(LANES * largest_z.shape[0] > gatherer.placer.height / 2
             and LANES * largest_z.shape[1] > gatherer.placer.width, "blocks that cover the grid")
-    gatherer.run(nodes, smearing, offset, radius)
+    for nodes, offset in parts:
+        require(nodes is not None and offset is not None, "whole parts")
+        gatherer.run(nodes, smearing, offset, radius)

@@ -33,6 +33,7 @@ cdef bint all_below(const int32_t[::1] indices, Py_ssize_t end) noexcept nogil:
 
 
 cdef int require_rows(array, Py_ssize_t rows, Py_ssize_t channels, dtype) except -1:
-    return require(array.shape == (rows, channels) and array.dtype == dtype
-                   and (array.strides[1] == array.itemsize or channels == 1),
-                   f"a ({rows}, {channels}) {np.dtype(dtype)} array whose channels are contiguous")
+    if (array.shape == (rows, channels) and array.dtype == dtype
+            and (array.strides[1] == array.itemsize or channels == 1)):
+        return 0
+    return require(False, f"a ({rows}, {channels}) {np.dtype(dtype)} array whose channels are contiguous")

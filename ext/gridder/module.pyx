@@ -23,4 +23,4 @@ include "components.pyx"
 
 def instruction_sets():
     """The variants that this CPU can run, slowest first."""
-    return ["baseline"] + ["avx2"] * bool(has_avx2()) + ["avx512"] * bool(has_avx512())
+    return ["baseline"] + ["avx2"] * bool(has_avx2())

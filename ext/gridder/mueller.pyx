@@ -96,38 +96,68 @@ cdef inline void full_column(const float *p, const float *q, int pauli, cvf *col
     column[3 * MAX_CHANNELS] = times_i(subtract(x[2], x[1]))
 
 
+cdef Py_ssize_t sum_rows(_Mueller mueller, const float[:, :] weight, float scale, Py_ssize_t row, Py_ssize_t end,
+                         vf sums[2][MAX_CHANNELS]) noexcept nogil:
+    """sum(w) where there is a solution, and sum(w |M|^2), over the next few rows. Returns where the rest start."""
+    cdef Py_ssize_t stop = min(row + 256, end), channels = weight.shape[1], c  # single precision will do for so few
+    cdef const int32_t *cell = &mueller.cell[0]
+    cdef const float *source
+    cdef float alike[MAX_CHANNELS]  # summed over rows that have the same gains
+    cdef vf power[MAX_CHANNELS]
+    for c in range(channels):
+        sums[0][c] = sums[1][c] = splat(0)
+    while row < stop:
+        mueller.update_power(row, power)
+        source, row = &weight[row, 0], row + 1
+        for c in range(channels):
+            alike[c] = scale * source[c]
+        while row < stop and mueller.holds(row):
+            source, row = &weight[row, 0], row + 1
+            for c in range(channels):
+                alike[c] += scale * source[c]
+        for c in range(channels):
+            sums[0][c] = sums[0][c] + splat(alike[c]) * one_if_positive(power[cell[c]])
+            sums[1][c] = sums[1][c] + splat(alike[c]) * power[cell[c]]
+    return stop
+
+
 def sum_response(const float[:, :] weight not None, float scale, table, int terms):
     """(2, chan, lane): sum(w) over the samples that have a solution, and sum(w |M|^2)."""
     cdef _Mueller mueller = _Mueller(table, 0, terms, weight.shape[0], weight.shape[1])
     require(weight.strides[1] == 4 or weight.shape[1] == 1, "weights whose channels are contiguous")
-    cdef Py_ssize_t rows = weight.shape[0], row = 0, stop
-    cdef int channels = weight.shape[1], c, k
-    cdef const float *source
-    cdef float run[MAX_CHANNELS]
-    cdef vf power[MAX_CHANNELS]
-    cdef vf solved[MAX_CHANNELS]
+    cdef Py_ssize_t rows = weight.shape[0], channels = weight.shape[1], row = 0, c, k
     cdef vf partial[2][MAX_CHANNELS]
     result = np.zeros((2, channels, LANES))
     cdef double[:, :, ::1] sums = result
     with nogil:
         while row < rows:
-            stop = min(row + 256, rows)  # single precision will do for so few
-            memset(partial, 0, sizeof(partial))
-            while row < stop:
-                mueller.update_power(row, power)
-                for c in range(mueller.cells):
-                    solved[c] = one_if_positive(power[c])
-                memset(run, 0, channels * sizeof(float))
-                while row < stop and mueller.holds(row):
-                    source = &weight[row, 0]
-                    for c in range(channels):
-                        run[c] += scale * source[c]
-                    row += 1
-                for c in range(channels):
-                    partial[0][c] = partial[0][c] + splat(run[c]) * solved[mueller.cell[c]]
-                    partial[1][c] = partial[1][c] + splat(run[c]) * power[mueller.cell[c]]
+            row = sum_rows(mueller, weight, scale, row, rows, partial)
             for c in range(channels):
                 for k in range(LANES):
                     sums[0, c, k] += (<float *>&partial[0][c])[k]
                     sums[1, c, k] += (<float *>&partial[1][c])[k]
+    return result
+
+
+def sum_response_by_run(const float[:, :] weight not None, float scale, table, int terms,
+                        const int64_t[::1] edges not None):
+    """(2, lane, run, chan) float32: the sums of `sum_response` for each run of rows between two `edges`."""
+    cdef _Mueller mueller = _Mueller(table, 0, terms, weight.shape[0], weight.shape[1])
+    require(weight.strides[1] == 4 or weight.shape[1] == 1, "weights whose channels are contiguous")
+    require(edges.shape[0] > 0 and 0 <= np.min(edges) and np.max(edges) <= weight.shape[0], "edges among the rows")
+    cdef Py_ssize_t channels = weight.shape[1], run, row, c, k, part
+    cdef vf partial[2][MAX_CHANNELS]
+    result = np.zeros((2, LANES, edges.shape[0] - 1, channels), np.float32)
+    cdef float[:, :, :, ::1] sums = result
+    cdef float *target
+    with nogil:
+        for run in range(edges.shape[0] - 1):
+            row = edges[run]
+            while row < edges[run + 1]:
+                row = sum_rows(mueller, weight, scale, row, edges[run + 1], partial)
+                for part in range(2):
+                    for k in range(LANES):
+                        target = &sums[part, k, run, 0]
+                        for c in range(channels):
+                            target[c] += (<float *>&partial[part][c])[k]
     return result

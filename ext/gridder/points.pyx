@@ -12,14 +12,15 @@ cdef enum:
 
 cdef struct Batch:
     int length
-    # Given: the position in grid cells, z, and a value (gridding) or an amplitude and a phase in turns (degridding).
-    double x[BATCH]
-    double y[BATCH]
-    float z[BATCH]
-    float first[BATCH]
-    float second[BATCH]
-    int64_t node[BATCH]
-    int32_t frequency[BATCH]
+    # Given: the position in grid cells, z, the node and its frequency; and for a smeared point, an amplitude and a phase
+    # in turns.
+    double x[BATCH + OVERRUN]
+    double y[BATCH + OVERRUN]
+    float z[BATCH + OVERRUN]
+    int32_t node[BATCH + OVERRUN]
+    int32_t frequency[BATCH + OVERRUN]
+    float amplitude[BATCH]
+    float turns[BATCH]
     # Derived.
     int32_t column[BATCH]
     int32_t row[BATCH]
@@ -30,8 +31,25 @@ cdef struct Batch:
     float bessel[2 * MAX_PAIRS][BATCH]
 
 
+cdef struct Cursor:  # the next node to be listed
+    Py_ssize_t position  # in the order of the spans on the grid
+    int time_node, frequency
+
+
 cdef extern from *:
     """
+    /* out[k] = scale in[k] and out[k] = first + k, for k < 4 */
+    typedef double four_doubles __attribute__((vector_size(32), aligned(8), may_alias));
+    typedef float four_floats __attribute__((vector_size(16), aligned(4), may_alias));
+    typedef int four_ints __attribute__((vector_size(16), aligned(4), may_alias));
+    INLINE void scale_four(double *out, const double *in, double scale) {
+        *(four_doubles *)out = *(const four_doubles *)in * scale;
+    }
+    INLINE void scale_four_to_floats(float *out, const double *in, double scale) {
+        *(four_floats *)out = __builtin_convertvector(*(const four_doubles *)in * scale, four_floats);
+    }
+    INLINE void count_four(int *out, int first) { *(four_ints *)out = (four_ints){0, 1, 2, 3} + first; }
+
     /* The empty asm hides the sum from the compiler, which would keep all of a kernel's offsets in memory. */
     INLINE float *next_row(const float *cells, Py_ssize_t pitch) {
         cells += pitch;
@@ -39,6 +57,9 @@ cdef extern from *:
         return (float *)cells;
     }
     """
+    void scale_four(double *, const double *, double) noexcept nogil
+    void scale_four_to_floats(float *, const double *, double) noexcept nogil
+    void count_four(int32_t *, int) noexcept nogil
     float *next_row(const float *, Py_ssize_t) noexcept nogil
 
 
@@ -79,12 +100,38 @@ cdef class _Placer:
         out[1] = (uvw[0] - uvw[2] * self.shear_l) * self.scale_y
         out[2] = uvw[2] * self.scale_z
 
+    cdef bint list_nodes(self, Nodes nodes, Cursor *cursor, Batch *batch) noexcept nogil:
+        """Fills the batch with the next nodes. False if there are none left."""
+        cdef Py_ssize_t length = 0, j = cursor.time_node, done = cursor.frequency, span, size, first, node, now, k
+        cdef const int64_t *entry
+        cdef const double *wavenumbers = &nodes.wavenumbers[0]
+        cdef double at[3]
+        while cursor.position < nodes.n_spans and length < BATCH:
+            span = nodes.grid_order[cursor.position]
+            entry, size, first = &nodes.spans[span, 0], nodes.size(span), nodes.first_frequency(span)
+            while j < entry[<int>TIME_NODES] and length < BATCH:
+                self.scale(&nodes.uvw[entry[<int>FIRST_TIME_NODE] + j, 0], at)
+                now, node = min(size - done, BATCH - length), entry[<int>FIRST_NODE] + j * size + done
+                for k in range(0, now, 4):
+                    scale_four(&batch.x[length + k], wavenumbers + first + done + k, at[0])
+                    scale_four(&batch.y[length + k], wavenumbers + first + done + k, at[1])
+                    scale_four_to_floats(&batch.z[length + k], wavenumbers + first + done + k, at[2])
+                    count_four(&batch.node[length + k], node + k)
+                    count_four(&batch.frequency[length + k], first + done + k)
+                length, done = length + now, done + now
+                if done == size:
+                    j, done = j + 1, 0
+            if j == entry[<int>TIME_NODES]:
+                cursor.position, j = cursor.position + 1, 0
+        batch.length, cursor.time_node, cursor.frequency = length, j, done
+        return length > 0
+
     cdef void locate(self, Batch *batch) noexcept nogil:
         """The first cell that each point touches, and its offset in that."""
         cdef double width = self.width, height = self.height, per_x = 1 / width, per_y = 1 / height, x, y, flip
         cdef int padded = (batch.length + LANES - 1) // LANES * LANES, i
         for i in range(batch.length, padded):
-            batch.x[i] = batch.y[i] = batch.z[i] = batch.first[i] = batch.second[i] = 0
+            batch.x[i] = batch.y[i] = batch.z[i] = 0
         for i in range(padded):  # the grid is periodic, and only its half with y >= 0 is kept
             y = batch.y[i] - height * nearest(batch.y[i] * per_y)
             flip = copysign(1, y)

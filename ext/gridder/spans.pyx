@@ -50,11 +50,17 @@ cdef class _Averager:
         require(centres.shape == (3, LANES), "a centre for each lane")
         require(values.shape[0] <= LANES and values.shape[1] == 2 * nodes.count, "a value for each tile and node")
         self.mueller = _Mueller(table, pauli, terms, nodes.n_rows, self.channels)
-        self.even = nodes.channels.evenly_spaced(chunk.longest_baseline * np.linalg.norm(centres, axis=0).max())
+        cdef double farthest = 0
+        cdef int k, changes = 0
+        for k in range(LANES):
+            farthest = max(farthest, self.centres[0, k] ** 2 + self.centres[1, k] ** 2 + self.centres[2, k] ** 2)
+        for k in range(self.channels):
+            changes += self.mueller.cell[k] != self.mueller.cell[k - k % RUN]
+        self.even = nodes.channels.evenly_spaced(chunk.longest_baseline * sqrt(farthest))
         self.folded = nodes.channels.folded_weights
         if terms > 1:
             self.gains = GAINS_MATRIX
-        elif (table.cell == np.repeat(table.cell[::RUN], RUN)[:self.channels]).all():
+        elif not changes:
             self.gains = GAINS_PER_RUN
         else:  # g conj(g) is real if all antennas share g
             self.gains = GAINS_REAL if table.values.shape[1] == table.values.shape[3] == 1 else GAINS_COMPLEX

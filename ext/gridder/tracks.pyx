@@ -6,7 +6,8 @@ cdef enum:  # columns of the table of spans
     FIRST_ROW, ROWS, TIME_NODES, LAYOUT, FIRST_TIME_NODE, FIRST_NODE, SPAN_COLUMNS
 
 cdef enum:
-    GAP = 8  # a step this many times a row's interval ends a span
+    GAP = 8  # a step this many times a row's interval ends a track
+    OVERRUN = 3  # nodes are listed four at a time, so their wavenumbers are followed by this many zeros
 
 
 @cython.final
@@ -26,6 +27,7 @@ cdef class Nodes:
     cdef float[::1] interval  # per span
     cdef int32_t[::1] grid_order  # of the spans, such that neighbours meet the same cells while those are in cache
     cdef const float[:, :, ::1] table
+    cdef const double[:, ::1] positions  # (nodes, node) from 0 to 1 along a span
     cdef const int32_t[:, ::1] layouts  # first node, nodes, pieces
     cdef const double[::1] wavenumbers  # frequency / c at the nodes of every layout
     cdef const double[::1] widths  # likewise
@@ -39,6 +41,25 @@ cdef class Nodes:
         """Of the frequency axis, over the rows; the work of averaging grows with it."""
         spans, layouts = np.asarray(self.spans), np.asarray(self.layouts)
         return np.average((layouts[:, 1] / layouts[:, 2])[spans[:, LAYOUT]], weights=spans[:, ROWS])
+
+    def time_nodes(self, const double[::1] time not None):
+        """uvw and the time of every time node, and the first row of its span. `time` is that of the chunk's rows."""
+        require(time.shape[0] == self.n_rows, "the chunk for which the nodes were planned")
+        result = np.asarray(self.uvw), np.empty(self.n_times), np.empty(self.n_times, np.int64)
+        cdef double[::1] times = result[1]
+        cdef int64_t[::1] first_rows = result[2]
+        cdef Py_ssize_t span, first, rows, node, n, j
+        with nogil:
+            for span in range(self.n_spans):
+                first, rows, n = self.spans[span, FIRST_ROW], self.spans[span, ROWS], self.spans[span, TIME_NODES]
+                for j in range(n):
+                    node = self.spans[span, FIRST_TIME_NODE] + j
+                    first_rows[node] = first
+                    if n == rows:
+                        times[node] = time[first + j]
+                    else:
+                        times[node] = time[first] + self.positions[n, j] * (time[first + rows - 1] - time[first])
+        return result
 
     cdef inline int size(self, Py_ssize_t span) noexcept nogil:
         return self.layouts[self.spans[span, LAYOUT], 1]
@@ -66,7 +87,6 @@ cdef class _Planner:
     cdef const double[::1] time
     cdef const double[::1] interval
     cdef const double[::1] half_phases
-    cdef const double[:, ::1] positions
     cdef const double[::1] layout_delays
     cdef double half_l, half_m, half_n, radius, top_wavenumber
     cdef float tolerance
@@ -95,7 +115,7 @@ cdef class _Planner:
         cdef double at, top, bottom
         cdef double *node
         for j in range(n):
-            at = self.positions[n, j] * (self.time[end - 1] - self.time[first])
+            at = self.nodes.positions[n, j] * (self.time[end - 1] - self.time[first])
             while row < end - 1 and self.time[row + 1] - self.time[first] < at:
                 row += 1
             start = min(max(row - 1, first), end - order)
@@ -215,29 +235,54 @@ cdef object uv_regions(Nodes nodes):
     return result
 
 
-def plan_nodes(chunk, channels, rule, extent, bint smearing):
-    """The Nodes of `chunk` for tiles of this extent. Rows that are not `usable` are in no span."""
+def find_tracks(chunk, bint smearing):
+    """(row,) int64: the same number for the rows of one baseline between two gaps; -1 for rows that are not usable."""
     cdef const int32_t[::1] antenna1 = chunk.antenna1, antenna2 = chunk.antenna2
     cdef const uint8_t[::1] usable = chunk.usable.view(np.uint8)
-    cdef Py_ssize_t rows = len(chunk.time), first = 0, row
+    cdef const double[::1] time = chunk.time, interval = chunk.interval
+    cdef Py_ssize_t rows = time.shape[0], first = 0, row
     cdef double step, longest_step = 0
+    require(antenna1.shape[0] == antenna2.shape[0] == usable.shape[0] == interval.shape[0] == rows,
+            "antennas and an interval for each row")
+    result = np.empty(rows, np.int64)
+    cdef int64_t[::1] tracks = result
+    with nogil:
+        for row in range(rows):
+            if row > first:
+                step = time[row] - time[row - 1]
+                if row == first + 1:  # not every writer fills INTERVAL
+                    longest_step = GAP * (interval[row] if interval[row] > 0 else step)
+                if not (usable[row] and usable[first] and 0 < step <= longest_step
+                        and antenna1[row] == antenna1[first] and antenna2[row] == antenna2[first]
+                        and not (smearing and interval[row] != interval[first])):
+                    first = row
+            tracks[row] = first if usable[row] else -1
+    return result
+
+
+def plan_nodes(chunk, const int64_t[::1] tracks not None, channels, rule, extent):
+    """The Nodes of `chunk` for tiles of this extent. The rows of a span have one number in `tracks`, which is not
+    negative, and rising times.
+    """
+    cdef Py_ssize_t rows = len(chunk.time), first = 0, row
     cdef int axis, k
 
-    require(chunk.uvw.shape == (rows, 3) and antenna1.shape[0] == antenna2.shape[0] == usable.shape[0] == rows
-            and len(chunk.interval) == rows, "uvw, antennas and an interval for each row")
+    require(chunk.uvw.shape == (rows, 3) and tracks.shape[0] == len(chunk.interval) == rows,
+            "uvw, a track and an interval for each row")
     require(extent.probes.shape == (LANES, 3), "a trial source for each lane")
     require_layouts(channels, rule)
 
     cdef Nodes nodes = Nodes()
-    nodes.channels, nodes.table, nodes.n_rows = channels, rule.table, rows
-    nodes.layouts, nodes.wavenumbers, nodes.widths = channels.layouts, channels.node_wavenumbers, channels.node_widths
+    nodes.channels, nodes.table, nodes.positions, nodes.n_rows = channels, rule.table, rule.positions, rows
+    nodes.layouts, nodes.widths = channels.layouts, channels.node_widths
+    nodes.wavenumbers = np.concatenate([channels.node_wavenumbers, np.zeros(OVERRUN)])[:-OVERRUN]
     spans, uvw = np.empty((rows, SPAN_COLUMNS), np.int64), np.empty((rows, 3))
     interval = np.empty(rows, np.float32)
     nodes.spans, nodes.uvw, nodes.interval = spans, uvw, interval
 
     cdef _Planner planner = _Planner()
     planner.nodes, planner.uvw, planner.time, planner.interval = nodes, chunk.uvw, chunk.time, chunk.interval
-    planner.half_phases, planner.positions, planner.tolerance = rule.half_phases, rule.positions, rule.acceptance
+    planner.half_phases, planner.tolerance = rule.half_phases, rule.acceptance
     planner.layout_delays = channels.largest_delays
     planner.top_wavenumber = channels.wavenumbers[len(channels.wavenumbers) - 1]
     planner.half_l, planner.half_m, planner.half_n, planner.radius = extent.l, extent.m, extent.n, extent.radius
@@ -248,16 +293,11 @@ def plan_nodes(chunk, channels, rule, extent, bint smearing):
 
     with nogil:
         for row in range(1, rows + 1):
-            if row < rows and usable[row] and usable[first]:
-                step = planner.time[row] - planner.time[row - 1]
-                if row == first + 1:  # not every writer fills INTERVAL
-                    longest_step = GAP * (planner.interval[row] if planner.interval[row] > 0 else step)
-                if (antenna1[row] == antenna1[first] and antenna2[row] == antenna2[first] and 0 < step <= longest_step
-                        and not (smearing and planner.interval[row] != planner.interval[first])):
-                    continue
-            if usable[first]:
-                planner.fit(first, row)
-            first = row
+            if row == rows or tracks[row] != tracks[first] or not planner.time[row] > planner.time[row - 1]:
+                if tracks[first] >= 0:
+                    planner.fit(first, row)
+                first = row
+    require(nodes.count < 2 ** 30, "a chunk with fewer samples")
     nodes.spans, nodes.interval = spans[:nodes.n_spans].copy(), interval[:nodes.n_spans].copy()
     nodes.uvw = uvw[:nodes.n_times].copy()
     nodes.grid_order = np.argsort(uv_regions(nodes), kind="stable").astype(np.int32)

@@ -34,6 +34,7 @@ cdef extern from "vector.h" nogil:
     cvf times_conj(cvf, cvf)
     vf norm(cvf)
     vf totals_of_four(const cvf *)
+    void transpose_to_rows(const vf *, float *, Py_ssize_t, int)
     double nearest(double)
     cvf phasor(vf)
     cvf phasor_of_doubles(const double *, double)
@@ -42,7 +43,6 @@ cdef extern from "vector.h" nogil:
     unsigned flush_denormals()
     void restore_denormals(unsigned)
     int has_avx2()
-    int has_avx512()
 
 cpdef enum:
     LANES = 8  # floats in a vf. A loop that steps by it spells the 8, which Cython needs to make a C loop.

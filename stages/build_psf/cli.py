@@ -28,7 +28,7 @@ def run(
     require_shard(shard, shards)
     data = WeightedDataset(Dataset(visibilities, jones, facets, sparsify), weights, image.stokes)
     engine = data.data.engine(gridder.accuracy, gridder.smearing, limits)
-    make_psfs(data, engine, gridder.psf_size, shard, shards).write(output)
+    make_psfs(data, engine, gridder.psf_size, shard, shards, output.parent).write(output)
 
 
 main = Stage("build-psf", run, settings=("image.stokes", "gridder.accuracy", "gridder.smearing", "gridder.psf_size"))

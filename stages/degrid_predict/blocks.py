@@ -10,9 +10,11 @@ from facetflow.stages.core.gridding.data.chunks import Chunk
 from facetflow.stages.core.gridding.data.dataset import BlockKey, Dataset
 from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.plan.costs import Workload
+from facetflow.stages.core.gridding.plan.tree import count_branches
 from facetflow.stages.core.gridding.prediction import PIECE_SAMPLES, Predictor
 from facetflow.stages.core.gridding.self_check import checked_prediction
 from facetflow.stages.core.runtime import log
+from facetflow.stages.core.runtime.threads import ordered_map
 from facetflow.stages.core.sky.components import Components
 from facetflow.stages.degrid_predict.sky import arrange_sky
 
@@ -26,10 +28,10 @@ def predicted_blocks(
     """The model's visibilities, or the data less those. The plan and the self-check are made before this returns."""
 
     def narrow_chunks() -> Iterator[Chunk]:
-        for whole in map(data.chunk, keys):
+        for whole in ordered_map(data.chunk, keys, engine.threads):
             yield from (whole.channels(chosen) for chosen in whole.channel_ranges() if whole.samples)
 
-    workload = Workload.measure(narrow_chunks(), engine.accuracy, data.facets.grid)
+    workload = Workload.measure(narrow_chunks(), engine.accuracy, data.facets.grid, engine.threads)
     piece_samples = int(
         np.clip(workload.samples / (_PIECES_PER_THREAD * engine.threads), _SMALLEST_PIECE, PIECE_SAMPLES)
     )
@@ -47,6 +49,7 @@ def predicted_blocks(
     predictor, predicted = checked_prediction(plan, engine.accuracy, narrow_chunks(), pieces, -1 if subtract else 1)
     patches = predictor.sky.patches
     log.note(components=len(components), patches=len(patches), gridded_patches=sum(bool(p.grid) for p in patches))
+    log.note(branches=count_branches(predictor.sky.groups))
 
     def joined() -> Iterator[tuple[BlockKey, dict[str, np.ndarray]]]:
         for key, results in groupby(predicted, lambda result: result[0]):

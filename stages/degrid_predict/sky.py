@@ -9,6 +9,7 @@ from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.sources import Sky, Sources, cheapest_patches
 from facetflow.stages.core.gridding.plan.spectral_basis import SpectralBasis, decompose
 from facetflow.stages.core.gridding.plan.tiles import grouped
+from facetflow.stages.core.gridding.plan.tree import plan_tree
 from facetflow.stages.core.maths.geometry import Box, Direction, ImageGrid, convert_frame, n_minus_one
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.sky.components import Components
@@ -29,7 +30,8 @@ def arrange_sky(components: Components, facets: Facets, channels: np.ndarray, wo
     grid = replace(components.grid or facets.grid, centre=centre)
     by_facet = _by_facet(sources, assign_facets(components, facets), pixel_positions(radec, facets.grid), facets)
     patches = cheapest_patches([alike for of_facet in by_facet for alike in _by_kind(of_facet, grid)], grid, workload)
-    groups = grouped([p for p in patches if p.grid]) + grouped([p for p in patches if not p.grid])
+    apart = grouped([p for p in patches if p.grid]) + grouped([p for p in patches if not p.grid])
+    groups = plan_tree(patches, workload) or apart
     return Sky("".join(components.stokes[index] for index in shown), groups, basis)
 
 

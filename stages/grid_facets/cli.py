@@ -32,7 +32,7 @@ def run(
     require_shard(shard, shards)
     data = WeightedDataset(Dataset(visibilities, jones, facets, sparsify), weights, image.stokes, residuals)
     engine = data.data.engine(gridder.accuracy, False, limits)
-    facet_images(data, engine, image.stokes, shard, shards, checked_tiles=1 if residuals else 2).write(output)
+    facet_images(data, engine, image.stokes, shard, shards, 1 if residuals else 2, output.parent).write(output)
 
 
 main = Stage("grid-facets", run, settings=("image.stokes", "gridder.accuracy"))

@@ -42,7 +42,7 @@ def rates():
     values = np.empty((LANES, nodes.count), np.complex64)
     averaging = _best(lambda: kernels().average_data(nodes, chunk, data, 1, table, 0, group.centres, values.view("f4")))
     grid = TileGrid(tile, engine.kernel, largest_w(nodes))
-    spreading = _best(lambda: grid.add(nodes, values[0]))
+    spreading = _best(lambda: grid.add([(nodes, values[0])]))
 
     # A sample and tile: 4 for the phasor, 6 to apply it, 2 to fold, and 2 for each node of its piece of the band.
     per_sample = 12 + 2 * nodes.mean_nodes_per_piece

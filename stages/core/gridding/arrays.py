@@ -10,8 +10,9 @@ from facetflow.stages.core.gridding.imaging import Imager
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.sources import Sky, SourcePatch, Sources
 from facetflow.stages.core.gridding.plan.spectral_basis import GridSpectra, SpectralBasis
-from facetflow.stages.core.gridding.plan.tiles import Group, Tile, grouped
+from facetflow.stages.core.gridding.plan.tiles import Group, Tile
 from facetflow.stages.core.gridding.plan.tiling import facet_outlines, plan_tiles
+from facetflow.stages.core.gridding.plan.tree import planned_groups
 from facetflow.stages.core.gridding.prediction import PIECE_SAMPLES, Predictor
 from facetflow.stages.core.maths.geometry import n_minus_one
 from facetflow.stages.core.products.facets import Facets
@@ -21,7 +22,11 @@ def _plan(chunk: Chunk, facets: Facets, engine: Engine) -> tuple[list[Chunk], Wo
     pieces = [chunk.rows(rows) for rows in chunk.row_ranges(PIECE_SAMPLES)]
     parts = [piece.channels(chosen) for piece in pieces for chosen in piece.channel_ranges() if piece.samples]
     workload = Workload.measure(parts, engine.accuracy, facets.grid)
-    return parts, workload, grouped(plan_tiles(facet_outlines(facets, facets.margin), facets.grid, workload))
+    return (
+        parts,
+        workload,
+        planned_groups(plan_tiles(facet_outlines(facets, facets.margin), facets.grid, workload), workload),
+    )
 
 
 def grid_chunk(chunk: Chunk, facets: Facets, stokes: str, engine: Engine) -> np.ndarray:
@@ -46,7 +51,9 @@ def degrid_image(chunk: Chunk, facets: Facets, stokes: str, image: np.ndarray, e
         return SourcePatch.gridded(sources, tile, [GridSpectra(np.ones((1, 1)), np.ones(1))] * len(stokes))
 
     _, workload, groups = _plan(chunk, facets, engine)
-    patches = [Group([patch(tile) for tile in group.members], group.extent) for group in groups]
+    patches = [
+        Group([patch(tile) for tile in group.members], group.extent, group.trunk, group.lane) for group in groups
+    ]
     predictor = Predictor(engine, workload, Sky(stokes, patches, SpectralBasis.flat()))
     pieces = [(None, replace(chunk, values={}).rows(rows)) for rows in chunk.row_ranges(PIECE_SAMPLES)]
     parts = [values for _, values in predictor.add_to(pieces)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from facetflow.ext.gridder_baseline import LANES, MAX_SPECTRA
 from facetflow.ext.variants import kernels
-from facetflow.stages.core.gridding.engine import Engine, largest_uvw
+from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.kernels.component_grid import ComponentGrid, NodeSet
 from facetflow.stages.core.gridding.kernels.kernel import kernel_for
 from facetflow.stages.core.gridding.kernels.planes import TileGrid
@@ -24,21 +24,33 @@ class NodeValues(NodeSet):
 
     values: np.ndarray  # (stokes, patch, node) complex64, Jy
     spread: float  # the share of its length by which a baseline moves within a sample, if that is modelled
+    largest_uvw: np.ndarray  # (3,) in size, wavelengths
 
 
-def sum_at_nodes(engine: Engine, basis: SpectralBasis, patches: Sequence[SourcePatch], part: NodeValues) -> None:
-    at_nodes = basis(part.nodes.channels.node_frequencies)
-    for lane, patch in enumerate(patches):
-        origin = patch.centre - part.phase_centre
-        for first in range(0, len(patch.sources.lmn), _COMPONENTS_AT_ONCE):
-            some = patch.sources.select(slice(first, first + _COMPONENTS_AT_ONCE))
-            offsets = _by_lanes(some.lmn - patch.centre)
-            shapes = None if some.shapes is None else _by_lanes(FWHM_TO_EXPONENT * some.shapes.reshape(-1, 6))
-            for mixture, values in zip(some.mixture.swapaxes(0, 1), part.values[:, lane].view(np.float32)):
-                if mixture.any():
-                    spectra = np.zeros((at_nodes.shape[1], len(offsets) * LANES), np.float32)
-                    spectra[:, : len(mixture)] = (mixture @ at_nodes).T
-                    kernels().sum_components(part.nodes, offsets, spectra, shapes, engine.smearing, origin, values)
+def sum_at_nodes(
+    engine: Engine, basis: SpectralBasis, patch: SourcePatch, lane: int, parts: Sequence[NodeValues]
+) -> None:
+    at_nodes = _at_nodes(basis, parts)
+    for first in range(0, len(patch.sources.lmn), _COMPONENTS_AT_ONCE):
+        some = patch.sources.select(slice(first, first + _COMPONENTS_AT_ONCE))
+        offsets = _by_lanes(some.lmn - patch.centre)
+        shapes = None if some.shapes is None else _by_lanes(FWHM_TO_EXPONENT * some.shapes.reshape(-1, 6))
+        for stokes, mixture in enumerate(some.mixture.swapaxes(0, 1)):
+            if not mixture.any():
+                continue
+            padded = np.zeros((len(offsets) * LANES, mixture.shape[1]))
+            padded[: len(mixture)] = mixture
+            spectra = {layouts: (padded @ values).T.astype(np.float32, "C") for layouts, values in at_nodes.items()}
+            for part in parts:
+                nodes, origin, out = part.nodes, patch.centre - part.phase_centre, part.values[stokes, lane]
+                kernels().sum_components(
+                    nodes, offsets, spectra[nodes.channels], shapes, engine.smearing, origin, out.view(np.float32)
+                )
+
+
+def _at_nodes(basis: SpectralBasis, parts: Sequence[NodeValues]) -> dict[object, np.ndarray]:
+    """(term, frequency node), for each set of channels."""
+    return {layouts: basis(layouts.node_frequencies) for layouts in {part.nodes.channels for part in parts}}
 
 
 def _by_lanes(values: np.ndarray) -> np.ndarray:
@@ -52,14 +64,14 @@ def degrid_patch(
     engine: Engine, basis: SpectralBasis, patch: SourcePatch, lane: int, parts: Sequence[NodeValues]
 ) -> None:
     """Each of the patch's grids is made once, for all of `parts`."""
-    at_nodes = {layouts: basis(layouts.node_frequencies) for layouts in {part.nodes.channels for part in parts}}
+    at_nodes = _at_nodes(basis, parts)
     for stokes, mixing, grid in _grids(engine, patch, parts) if parts else ():
         spectra = {layouts: (mixing @ values).T.astype(np.float32, "C") for layouts, values in at_nodes.items()}
-        for part in parts:
-            values, offset = part.values[stokes, lane].view(np.float32), patch.centre - part.phase_centre
-            kernels().gather(
-                grid, part.nodes, spectra[part.nodes.channels], values, engine.smearing, offset, patch.extent.farthest
-            )
+        work = [
+            (p.nodes, patch.centre - p.phase_centre, spectra[p.nodes.channels], p.values[stokes, lane].view(np.float32))
+            for p in parts
+        ]
+        kernels().gather(grid, work, engine.smearing, patch.extent.farthest)
 
 
 def _grids(
@@ -69,7 +81,7 @@ def _grids(
     sources = patch.sources
     if isinstance(patch.grid, Slab):
         # Smearing reads the grid a little beyond the nodes.
-        bounds = np.array([largest_uvw(part.nodes) for part in parts])
+        bounds = np.array([part.largest_uvw for part in parts])
         bounds += np.linalg.norm(bounds, axis=1, keepdims=True) * [[part.spread] for part in parts]
         kernel = kernel_for(engine.accuracy, filtered=True)
         grid = ComponentGrid(patch.grid, kernel, bounds.max(axis=0), parts, engine.smearing)
@@ -81,7 +93,7 @@ def _grids(
                     yield stokes, mixing, grid
     elif isinstance(tile := patch.grid, Tile) and sources.pixels is not None:
         x, y = (sources.pixels - [tile.box.x0, tile.box.y0]).T
-        largest_w = max(largest_uvw(part.nodes)[2] for part in parts)
+        largest_w = max(part.largest_uvw[2] for part in parts)
         for stokes, spectra in enumerate(patch.spectra):
             for mixing, factor in zip(spectra.mixing, spectra.looseness):
                 if (fluxes := sources.mixture[:, stokes] @ mixing).any():

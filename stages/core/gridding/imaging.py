@@ -17,15 +17,20 @@ from facetflow.ext.variants import kernels
 from facetflow.stages.core.gridding.data.chunks import Chunk
 from facetflow.stages.core.gridding.engine import NODE_BYTES, NODE_COUNT_MARGIN, Engine, Prepared, largest_w
 from facetflow.stages.core.gridding.kernels.planes import TileGrid, grid_bytes
+from facetflow.stages.core.gridding.kernels.routes import PSF, Direct, by_trunk, route
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile
+from facetflow.stages.core.products.visibilities import BLOCK_SAMPLES
 from facetflow.stages.core.runtime.threads import ordered_map
 
-PSF = "PSF"  # in place of a Stokes letter: the image of a source of 1 Jy at each tile's centre
-_NODE_BYTES_PER_THREAD = 3e8  # holding more gains nothing
+_NODE_SHARE = 0.4  # of the memory
+_NODE_BYTES_PER_THREAD = 3e8  # holding more gains nothing, but for the groups of one trunk
 # Nodes beyond this for each pixel are transformed in instalments. That adds about a seventh to the work, but lets
 # several groups share a reading of large data, and gives every thread a tile.
 _NODE_BYTES_PER_PIXEL = 80
+_TASKS_PER_THREAD, _SMALLEST_TASK = 8, 1 << 17  # small data are cut finer, so that many threads find work
+_BRANCH_BYTES = 64e6  # the usual rows of a trunk, for one chunk
+_LONG_BASELINES = 3  # times the usual, in a chunk that has only those
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Averaged:
 
     nodes: Nodes
     values: np.ndarray  # (product, tile, node) complex64
-    frequencies: np.ndarray
+    largest_w: float  # wavelengths
     sums: np.ndarray | None  # (2, chan, lane): sum(w) and sum(w |M|^2)
 
 
@@ -46,7 +51,7 @@ class Imager:
     workload: Workload
     products: Sequence[str]  # Stokes letters, or PSF
     weight_scale: float = 1.0
-    # Told (tile, frequencies, sum(w), sum(w |M|^2)) for each chunk, for the tiles in `measured`.
+    # Told (tile, frequencies, sum(w), sum(w |M|^2)) for some of the data, for the tiles in `measured`.
     on_sums: Callable[[Tile, np.ndarray, np.ndarray, np.ndarray], None] = lambda *_: None
     measured: set[Tile] = field(default_factory=set)
     finish: Callable[[Tile, np.ndarray], np.ndarray] = lambda tile, image: image  # runs on the threads
@@ -54,89 +59,135 @@ class Imager:
     nodes_gridded: int = 0
 
     def images(
-        self, chunks: Callable[[], Iterable[Chunk]], groups: Sequence[Group[Tile]], band: int = 0, bands: int = 1
+        self, chunks: Callable[[], Iterable[Chunk]], groups: Sequence[Group[Tile]], share: float = 1, done: float = 0
     ) -> Iterator[tuple[Tile, str, np.ndarray]]:
-        """`chunks` gives one band, and is called once for each batch of groups whose nodes fit in memory."""
-        done = 0
-        for batch in self._batches(groups, bands):
-            start, share = (band + done / len(groups)) / bands, len(batch) / len(groups) / bands / 2
+        """`chunks` gives this share of the data, all in one band, and is called once for each of the `batches`.
+
+        `done` is the progress so far.
+        """
+        for batch in self.batches(groups, share):
+            half = share * len(batch) / len(groups) / 2
             images = len(self.products) * sum(len(group.members) for group in batch)
-            for position, result in enumerate(self._image_batch(chunks(), batch, start, share, bands), 1):
-                self.engine.progress(start + share * (1 + position / images))
+            for position, result in enumerate(self._image_batch(chunks(), batch, share, done, half), 1):
+                self.engine.progress(done + half * (1 + position / images))
                 yield result
-            done += len(batch)
+            done += 2 * half
+
+    def batches(self, groups: Sequence[Group[Tile]], share: float) -> list[list[Group[Tile]]]:
+        """Groups whose nodes, for this share of the data, fit in memory together."""
+        most = _NODE_SHARE * self.engine.memory
+        enough = min(most, _NODE_BYTES_PER_THREAD * max(4, self.engine.threads))
+        batches: list[list[Group[Tile]]] = []
+        held = np.inf
+        for some in by_trunk(groups):
+            needs = [self._needs(group, share) for group in some]
+            if held + sum(needs) > enough:
+                held = np.inf
+            room = min(most, sum(needs) / np.ceil(sum(needs) / most) + max(needs))  # a trunk is cut in equal parts
+            for group, own in zip(some, needs):
+                if held + own > max(room, enough):
+                    batches.append([])
+                    held = 0
+                batches[-1].append(group)
+                held += own
+        return batches
+
+    def chunk_samples(self, groups: Sequence[Group[Tile]], share: float) -> int:
+        """The size of chunk that gives every thread work, and that a thread has the memory for."""
+        tasks = min(len(list(by_trunk(batch))) for batch in self.batches(groups, share))
+        most = min(BLOCK_SAMPLES, self._branch_memory / max(self._branch_bytes(groups), 1e-9))
+        return int(
+            max(
+                min(share * self.workload.samples * tasks / (_TASKS_PER_THREAD * self.engine.threads), most),
+                _SMALLEST_TASK,
+            )
+        )
+
+    def cache_bytes(self, groups: Sequence[Group[Tile]]) -> float:
+        """The memory that the nodes and the threads leave for data."""
+        each = max(self._task_bytes(groups), self._grid_bytes(groups))
+        return max(0.2 * self.engine.memory, (1 - _NODE_SHARE) * self.engine.memory - self.engine.threads * each)
 
     def _engine(self, group: Group[Tile]) -> Engine:
         return self.own_engines.get(group, self.engine)
 
-    @property
-    def _node_memory(self) -> float:
-        return min(0.4 * self.engine.memory, _NODE_BYTES_PER_THREAD * max(4, self.engine.threads))
+    def _needs(self, group: Group[Tile], share: float) -> float:
+        nodes = NODE_COUNT_MARGIN * len(group.members) * NODE_BYTES * self.workload.nodes(group.extent) * share
+        pixels = sum(tile.pixels for tile in group.members)
+        return len(self.products) * (min(nodes, _NODE_BYTES_PER_PIXEL * pixels) + 4 * pixels)
 
-    def _batches(self, groups: Sequence[Group[Tile]], bands: int) -> Iterator[list[Group[Tile]]]:
-        batch: list[Group[Tile]] = []
-        held = 0.0
-        for group in groups:
-            nodes = NODE_COUNT_MARGIN * LANES * NODE_BYTES * self.workload.nodes(group.extent) / bands
-            pixels = sum(tile.pixels for tile in group.members)
-            needs = len(self.products) * (min(nodes, _NODE_BYTES_PER_PIXEL * pixels) + 4 * pixels)
-            if batch and held + needs > self._node_memory:
-                yield batch
-                batch, held = [], 0.0
-            batch.append(group)
-            held += needs
-        if batch:
-            yield batch
+    @property
+    def _branch_memory(self) -> float:
+        return min(_BRANCH_BYTES, 0.05 * self.engine.memory)
+
+    def _branch_bytes(self, groups: Sequence[Group[Tile]]) -> float:
+        """For each sample of a chunk, in the first level of a tree."""
+        share = max((group.trunk.members[0].row_share for group in groups if group.trunk), default=0)
+        return 8 * LANES * min(4, self.workload.terms * len(self.products)) * share
+
+    def _task_bytes(self, groups: Sequence[Group[Tile]]) -> float:
+        return self.workload.task_bytes + _LONG_BASELINES * self._branch_memory * any(group.trunk for group in groups)
+
+    def _grid_bytes(self, groups: Iterable[Group[Tile]]) -> float:
+        w = self.workload.largest_w
+        return max(grid_bytes(tile, self._engine(group).kernel, w) for group in groups for tile in group.members)
 
     def _image_batch(
-        self, chunks: Iterable[Chunk], batch: list[Group[Tile]], start: float, share: float, bands: int
+        self, chunks: Iterable[Chunk], batch: list[Group[Tile]], share: float, done: float, step: float
     ) -> Iterator[tuple[Tile, str, np.ndarray]]:
         held: dict[Group[Tile], list[Averaged]] = {group: [] for group in batch}
         earlier: dict[tuple[Tile, str], np.ndarray] = {}
+        sums: dict[tuple[Group[Tile], bytes], np.ndarray] = {}
+        needs = NODE_COUNT_MARGIN * sum(self._needs(group, share) for group in batch)
+        room = min(_NODE_SHARE * self.engine.memory, max(needs, _NODE_BYTES_PER_THREAD * max(4, self.engine.threads)))
         held_bytes = samples = 0
-        for chunk, group, averaged in self._averaged(chunks, batch):
-            held[group].append(averaged)
-            held_bytes += averaged.values.nbytes + averaged.nodes.nbytes
-            self._count(group, averaged)
-            if group is batch[-1]:
+        for chunk, results in self._averaged(chunks, batch):
+            for group, averaged in results.items():
+                held[group].append(averaged)
+                held_bytes += averaged.values.nbytes + averaged.nodes.nbytes
+                self.nodes_gridded += averaged.nodes.count * len(group.members)
+                if averaged.sums is not None:
+                    key = group, np.asarray(chunk.frequencies, float).tobytes()
+                    sums[key] = sums.get(key, 0) + averaged.sums
+            if batch[-1] in results:
                 samples += chunk.samples
-                self.engine.progress(start + share * min(1, samples * bands / max(1, self.workload.samples)))
-                if held_bytes > self._node_memory:  # more data than memory: transform what there is, and go on
+                self.engine.progress(done + step * min(1, samples / max(1, share * self.workload.samples)))
+                if held_bytes > room:  # more data than memory: transform what there is, and go on
                     for tile, product, image in self._transformed(held, earlier):
                         earlier[tile, product] = image
                     held, held_bytes = {group: [] for group in batch}, 0
+        for (group, frequencies), totals in sums.items():
+            for lane, tile in enumerate(group.members):
+                if tile in self.measured:
+                    self.on_sums(tile, np.frombuffer(frequencies), *totals[..., lane])
         yield from self._transformed(held, earlier)
 
     def _averaged(
         self, chunks: Iterable[Chunk], batch: list[Group[Tile]]
-    ) -> Iterator[tuple[Chunk, Group[Tile], Averaged]]:
-        def work(task: tuple[Prepared, Group[Tile]]) -> tuple[Chunk, Group[Tile], Averaged]:
-            return task[0].chunk, task[1], self._average(*task)
+    ) -> Iterator[tuple[Chunk, dict[Group[Tile], Averaged]]]:
+        def work(task: tuple[Prepared, list[Group[Tile]]]) -> tuple[Chunk, dict[Group[Tile], Averaged]]:
+            prepared, groups = task
+            way = route(prepared, groups, self.weight_scale, PSF in self.products)
+            return prepared.chunk, {group: self._average(way, prepared.chunk, group) for group in groups}
 
-        def tasks() -> Iterator[tuple[Prepared, Group[Tile]]]:
+        def tasks() -> Iterator[tuple[Prepared, list[Group[Tile]]]]:
+            sets = list(by_trunk(batch))
             for chunk in chunks:
                 prepared = cache(partial(Prepared, chunk=chunk))
-                yield from ((prepared(self._engine(group)), group) for group in batch)
+                yield from ((prepared(self._engine(groups[0])), groups) for groups in sets)
 
-        return ordered_map(work, tasks(), self.engine.threads_within(self.workload.task_bytes, 0.4))
+        return ordered_map(work, tasks(), self.engine.threads_within(self._task_bytes(batch), 0.4))
 
-    def _average(self, prepared: Prepared, group: Group[Tile]) -> Averaged:
-        chunk, scale = prepared.chunk, self.weight_scale
-        nodes, table = prepared.nodes(group), prepared.gains.table(group.facets)
+    def _average(self, way: Direct, chunk: Chunk, group: Group[Tile]) -> Averaged:
+        nodes = way.nodes(group)
         values = np.empty((len(self.products), len(group.members), nodes.count), np.complex64)
-        terms = len(chunk.coupled("I"))
-        for product, out in zip(self.products, values.view(np.float32)):
-            if product == PSF:
-                kernels().average_weights(nodes, chunk, scale, table, terms, out)
-            else:
-                data = [chunk.values[stokes] for stokes in chunk.coupled(product)]
-                kernels().average_data(nodes, chunk, data, scale, table, chunk.pauli(product), group.centres, out)
+        for product, out in zip(self.products, values):
+            way.average(group, nodes, product, out)
         if PSF in self.products and self._engine(group).smearing:
             for tile, tile_values in zip(group.members, values[self.products.index(PSF)]):
                 tile_values *= self._smearing_factors(nodes, tile.centre - chunk.phase_centre)
-        wanted = not self.measured.isdisjoint(group.members)
-        sums = kernels().sum_response(chunk.weight, scale, table, terms) if wanted else None
-        return Averaged(nodes, values, chunk.frequencies, sums)
+        sums = None if self.measured.isdisjoint(group.members) else way.sums(group)
+        return Averaged(nodes, values, largest_w(nodes), sums)
 
     def _smearing_factors(self, nodes: Nodes, offset: np.ndarray) -> np.ndarray:
         unit_source = np.zeros((len(nodes.channels.node_wavenumbers), LANES), np.float32)
@@ -147,32 +198,21 @@ class Imager:
         )
         return factors
 
-    def _count(self, group: Group[Tile], averaged: Averaged) -> None:
-        self.nodes_gridded += averaged.nodes.count * len(group.members)
-        for lane, tile in enumerate(group.members):
-            if averaged.sums is not None and tile in self.measured:
-                self.on_sums(tile, averaged.frequencies, *averaged.sums[..., lane])
-
     def _transformed(
         self, held: dict[Group[Tile], list[Averaged]], earlier: dict[tuple[Tile, str], np.ndarray]
     ) -> Iterator[tuple[Tile, str, np.ndarray]]:
         def work(task: tuple[Group[Tile], int, int]) -> tuple[Tile, str, np.ndarray]:
             group, lane, index = task
             tile, product = group.members[lane], self.products[index]
-            grid = TileGrid(
-                tile, kernels_of[group], max((largest_w(averaged.nodes) for averaged in held[group]), default=0)
-            )
-            for averaged in held[group]:
-                grid.add(averaged.nodes, averaged.values[index, lane])
+            grid = TileGrid(tile, self._engine(group).kernel, max((part.largest_w for part in held[group]), default=0))
+            grid.add((averaged.nodes, averaged.values[index, lane]) for averaged in held[group])
             image = self.finish(tile, grid.image())
             if (tile, product) in earlier:
                 image += earlier.pop((tile, product))
             return tile, product, image
 
-        kernels_of, products = {group: self._engine(group).kernel for group in held}, range(len(self.products))
+        products = range(len(self.products))
         tasks = [(group, lane, index) for group in held for lane in range(len(group.members)) for index in products]
-        largest = max(
-            grid_bytes(tile, kernels_of[group], self.workload.largest_w) for group in held for tile in group.members
-        )
+        tasks.sort(key=lambda task: -task[0].extent.size)
         # A batch has room for all its images, so no thread need wait for a slow tile to be taken.
-        return ordered_map(work, tasks, self.engine.threads_within(largest), len(tasks))
+        return ordered_map(work, tasks, self.engine.threads_within(self._grid_bytes(held)), len(tasks))

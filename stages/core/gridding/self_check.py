@@ -13,7 +13,8 @@ import numpy as np
 
 from facetflow.stages.core.gridding.data.chunks import Chunk
 from facetflow.stages.core.gridding.direct import Samples, direct_visibilities
-from facetflow.stages.core.gridding.imaging import PSF, Imager
+from facetflow.stages.core.gridding.imaging import Imager
+from facetflow.stages.core.gridding.kernels.routes import PSF
 from facetflow.stages.core.gridding.plan.sources import RESOLVED_FLOOR
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile
 from facetflow.stages.core.gridding.plan.tiling import Outline
@@ -100,7 +101,7 @@ def check_gridding(
             power += np.sum(np.abs(terms) ** 2)
         return image[y - tile.box.y0, x - tile.box.x0], exact, _CANCELLED_FLOOR * (power * len(x)) ** 0.5
 
-    alone = [Group([members[index][0]], members[index][1].extent) for index in chosen]  # averaged as in their groups
+    alone = [replace(members[index][1], members=[members[index][0]]) for index in chosen]  # averaged as in their groups
     found, exact, floors = zip(*ordered_map(compare, trial.images(lambda: chunks, alone), engine.threads))
     error = _relative_error(np.concatenate(found), np.concatenate(exact), max(floors))
     _require_promise(what, error, engine.accuracy)

@@ -1,7 +1,8 @@
 """The product of a chunk's Jones factors for a few facets, on the coarsest grid that holds it exactly."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -20,6 +21,17 @@ class GainTable:
     antenna2: np.ndarray  # (row,) int32
     cell: np.ndarray  # (chan,) int32
 
+    def of_hands(self, hands: tuple[int, int] | None) -> "GainTable":
+        """With row i of the first antenna's matrix, and row j of the second's, as their gains. None changes nothing.
+
+        The first term of its Mueller column is entry (i, j) of J_p J_q^H; for full matrices, half of that.
+        """
+        if hands is None:
+            return self
+        width = self.values.shape[3] // 2
+        values = np.concatenate([self.values[:, :, :, width * hand : width * (hand + 1)] for hand in hands], axis=1)
+        return replace(self, values=values, antenna2=self.antenna2 + np.int32(self.values.shape[1]))
+
 
 class ChunkGains:
     """Finds once the time slots, antennas and frequency cells in which all of a chunk's factors are constant."""
@@ -27,7 +39,7 @@ class ChunkGains:
     def __init__(self, chunk: Chunk) -> None:
         self._factors, self._feeds = chunk.jones, chunk.feeds
         self._stored = [factor.values[...] for factor in chunk.jones]
-        self._times, self._slot = _cells(chunk.time, [factor.time_edges for factor in chunk.jones])
+        self._times, self.slot = _cells(chunk.time, [factor.time_edges for factor in chunk.jones])
         per_channel = any(factor.law != "matrix" for factor in chunk.jones)
         frequency_edges = [chunk.frequencies] if per_channel else [factor.frequency_edges for factor in chunk.jones]
         self._frequencies, self._cell = _cells(chunk.frequencies, frequency_edges)
@@ -38,30 +50,45 @@ class ChunkGains:
         place = np.zeros(present[-1] + 1, np.int32)
         place[present] = kind.ravel()
         self._antennas, self._antenna1, self._antenna2 = present[first], place[chunk.antenna1], place[chunk.antenna2]
-        self.nbytes = len(self._times) * len(first) * len(self._frequencies) * chunk.jones_entries * LANES * 8
+        self._indices = [self._index(factor) for factor in chunk.jones]
+        self.cells = len(self._frequencies)
+        self.nbytes = len(self._times) * len(first) * self.cells * chunk.jones_entries * LANES * 8
 
     def table(self, facets: Sequence[int]) -> GainTable:
-        shape = (len(self._times), len(self._antennas), len(self._frequencies))
-        distinct, lanes = np.unique(facets, return_inverse=True)
-        product = np.ones((len(distinct), *shape, 1), np.complex64)
-        for position, factor in enumerate(self._factors):
-            values = self._evaluate(factor, self._stored[position], distinct)
-            product = multiply(product, values) if position else values
+        shape, distinct = (len(self._times), len(self._antennas), len(self._frequencies)), list(dict.fromkeys(facets))
+        lanes = [distinct.index(facet) for facet in facets]
+        factors = (self._evaluate(position, distinct) for position in range(len(self._factors)))
+        product = reduce(multiply, factors) if self._factors else np.ones((len(distinct), *shape, 1), np.complex64)
         if not np.isfinite(product).all():
             product[~np.isfinite(product).all(axis=-1)] = 0
         parts = np.ascontiguousarray(product).view(np.float32).reshape(len(distinct), -1)
         table = np.zeros((parts.shape[1], LANES), np.float32)
         table[:, : len(lanes)] = parts[lanes].T
-        return GainTable(table.reshape(*shape, -1, 2, LANES), self._slot, self._antenna1, self._antenna2, self._cell)
+        return GainTable(table.reshape(*shape, -1, 2, LANES), self.slot, self._antenna1, self._antenna2, self._cell)
 
-    def _evaluate(self, factor: JonesFactor, stored: np.ndarray, facets: np.ndarray) -> np.ndarray:
-        """(facet, slot, antenna, cell, entry) complex64"""
+    def indices(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """The fields that make a table serve only these rows."""
+        return {"slot": self.slot[rows], "antenna1": self._antenna1[rows], "antenna2": self._antenna2[rows]}
+
+    def _index(self, factor: JonesFactor) -> np.ndarray:
+        """(slot, antenna, cell): into one direction of the factor, flattened."""
         slots = np.searchsorted(factor.time_edges, self._times, "right")
         cells = np.searchsorted(factor.frequency_edges, self._frequencies, "right")
-        _, _, frequencies, antennas, entries = stored.shape
-        index = (slots[:, None, None] * frequencies + cells) * antennas + factor.antenna_index[self._antennas, None]
-        values = np.stack([stored[d].reshape(-1, entries).take(index, 0) for d in factor.direction_index[facets]])
+        _, _, frequencies, antennas, _ = factor.values.shape
+        return (slots[:, None, None] * frequencies + cells) * antennas + factor.antenna_index[self._antennas, None]
+
+    def _evaluate(self, position: int, facets: list[int]) -> np.ndarray:
+        """(facet, slot, antenna, cell, entry) complex64"""
+        factor, stored, index = self._factors[position], self._stored[position], self._indices[position]
+        values = np.empty((len(facets), *index.shape, stored.shape[-1]), stored.dtype)
+        for direction, out in zip(factor.direction_index[facets].tolist(), values):
+            out[...] = stored[direction].reshape(-1, stored.shape[-1]).take(index, 0)
         return _as_matrices(factor.law, values, self._frequencies, self._feeds)
+
+
+def within_slots(tracks: np.ndarray, slot: np.ndarray) -> np.ndarray:
+    """The tracks, (row,), cut wherever the time slot changes. Negative numbers stay negative."""
+    return tracks * (int(slot.max(initial=0)) + 1) + slot
 
 
 def gains_at(

@@ -68,9 +68,8 @@ class ComponentGrid:
         self.floats, self.first_pairs, self.pair_z_limits = np.zeros((3, 0))
         blocks = [cells // LANES + 1 + _MARGIN_BLOCKS for cells in (self.u_cells // 2, self.v_cells)]
         self._largest_z = np.full(blocks, -1, np.float32)
-        for part in parts:
-            offset = slab.centre - part.phase_centre
-            kernels().mark_blocks(self, part.nodes, self._largest_z, smearing, offset, slab.extent.farthest)
+        places = [(part.nodes, slab.centre - part.phase_centre) for part in parts]
+        kernels().mark_blocks(self, places, self._largest_z, smearing, slab.extent.farthest)
         for view in (self._largest_z, self._largest_z.T) * _MARGIN_BLOCKS:
             view[1:] = np.maximum(view[1:], view[:-1])
 

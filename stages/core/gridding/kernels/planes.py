@@ -7,7 +7,7 @@ that is linear across the tile. T_k is a Chebyshev polynomial, and t, from -1 to
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from ducc0 import fft
@@ -19,7 +19,6 @@ from facetflow.stages.core.gridding.plan.tiles import Tile
 
 _BEFORE, _AFTER = TAPS // 2 - 1, TAPS // 2  # rows of margin for the kernel; columns have one more after
 _STRIP = 64
-_CORE = 24  # cells round the origin that are summed in double precision
 
 
 @functools.cache
@@ -68,18 +67,13 @@ class TileGrid:
         self.shear = tile.shear
         self._rows_used = np.zeros(pairs, np.int32)
         self._dy, self._dx = (np.arange(side) - side // 2 for side in tile.box.shape)
-        middle = self.v_cells // 2 + _BEFORE
-        self._core = self._cells[:, :_CORE, max(0, middle - _CORE) : middle + _CORE]
-        self._core_sum = np.zeros(self._core.shape, np.complex128)
 
-    def add(self, nodes: Nodes, values: np.ndarray) -> None:
-        kernels().spread(self, nodes, values.view(np.float32), self._rows_used)
-        self._core_sum += self._core  # so many short baselines meet here that rounding would grow with the data
-        self._core[...] = 0
+    def add(self, parts: Iterable[tuple[Nodes, np.ndarray]]) -> None:
+        """Each part is some nodes and their values, complex64."""
+        kernels().spread(self, [(nodes, values.view(np.float32)) for nodes, values in parts], self._rows_used)
 
     def image(self) -> np.ndarray:
         """(y, x) float32 over the tile's box."""
-        self._core[...] = self._core_sum
         half, period = self._half, self.v_cells
         image, curvature = np.zeros(self.tile.box.shape, np.float32), self._curvature()
         rows, kept, lines = self._workspace()

@@ -6,14 +6,15 @@ Nothing is timed, so a plan is the same on every run.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from facetflow.ext.gridder_baseline import LANES, MAX_SPECTRA
 from facetflow.ext.variants import kernels
 from facetflow.stages.core.gridding.data.chunks import Chunk
-from facetflow.stages.core.gridding.data.gains import ChunkGains
+from facetflow.stages.core.gridding.data.gains import ChunkGains, within_slots
 from facetflow.stages.core.gridding.kernels.component_grid import component_grid_shape
 from facetflow.stages.core.gridding.kernels.interpolation import channel_layouts, interpolation_rule
 from facetflow.stages.core.gridding.kernels.kernel import kernel_for
@@ -21,10 +22,16 @@ from facetflow.stages.core.gridding.kernels.planes import planes_needed
 from facetflow.stages.core.gridding.plan.needs import largest_grid_bytes
 from facetflow.stages.core.gridding.plan.tiles import Extent, Slab, Tile
 from facetflow.stages.core.maths.geometry import SPEED_OF_LIGHT, ImageGrid
+from facetflow.stages.core.products.jones import JonesFactor
+from facetflow.stages.core.runtime.threads import ordered_map
 
 # Nanoseconds on one AVX2 core. Only their ratios matter.
 _PER_SAMPLE = 12 / LANES
 _PER_ROW = 200 / LANES
+_PER_FURTHER_TERM = 6 / LANES  # a sample has up to four Stokes terms
+_PER_GAIN = 4 / LANES  # for each entry of a Mueller column that is worked out
+_FIRST_LEVEL = 1.3  # times a direct visit
+_USUAL_NODE = 50
 _PER_NODE, _PER_NODE_AND_PLANE = 25, 9
 _PER_CELL_AND_PLANE = 6
 _PER_NODE_AND_POINT, _PER_NODE_AND_GAUSSIAN = 1.0, 1.6  # summed at the nodes
@@ -56,44 +63,90 @@ class Workload:
     task_bytes: int  # the most that a thread needs to take one chunk to one group
     radii: np.ndarray  # of square tiles
     node_counts: np.ndarray  # that a tile of each radius takes
+    jones: Sequence[Sequence[JonesFactor]]  # those of each Measurement Set
+    examples: Sequence[Chunk]  # some baselines of some chunks
+    _row_shares: dict[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def measure(cls, chunks: Iterable[Chunk], accuracy: float, grid: ImageGrid) -> "Workload":
+    def measure(cls, chunks: Iterable[Chunk], accuracy: float, grid: ImageGrid, threads: int = 1) -> "Workload":
         samples = rows = task_bytes = 0
         largest = np.zeros(3)
-        examples: list[Chunk] = []
-        stride = 1
-        for position, chunk in enumerate(chunks):
-            samples, rows = samples + chunk.samples, rows + int(np.count_nonzero(chunk.usable))
-            sizes = np.array([np.abs(axis).max(where=chunk.usable, initial=0) for axis in chunk.uvw.T])
-            largest = np.maximum(largest, sizes * chunk.frequencies[-1] / SPEED_OF_LIGHT)
-            task_bytes = max(task_bytes, 100 * len(chunk.time) + 16 * chunk.samples)
+        chosen: list[tuple[Chunk, int]] = []
+        jones, stride = {}, 1
+        for position, (chunk, usable, sizes) in enumerate(ordered_map(_extremes, chunks, threads)):
+            own = usable * len(chunk.frequencies)
+            samples, rows, largest = samples + own, rows + usable, np.maximum(largest, sizes)
+            task_bytes, jones[id(chunk.jones)] = max(task_bytes, 100 * len(chunk.time) + 16 * own), chunk.jones
             if position % stride == 0:
-                task_bytes = max(task_bytes, 5 * ChunkGains(chunk).nbytes + 16 * chunk.samples)
-                examples.append(_some_baselines(chunk, position))
-            if len(examples) > _SAMPLE_CHUNKS:  # thin out evenly, however many are still to come
-                examples, stride = examples[::2], 2 * stride
-        radii, rule = min(1.0, grid.cell * max(grid.shape)) * _RADII, interpolation_rule(accuracy)
-        counts = np.ones(len(radii))
-        for chunk in examples:
-            channels = channel_layouts(chunk.frequencies, chunk.widths, rule)
-            for index, radius in enumerate(radii):
-                extent = Extent(radius / 2**0.5, radius / 2**0.5, 0, radius)
-                counts[index] += kernels().plan_nodes(chunk, channels, rule, extent, False).count
+                chosen.append((replace(chunk, weight=chunk.weight[:0].copy(), values={}), position))
+            if len(chosen) > _SAMPLE_CHUNKS:  # thin out evenly, however many are still to come
+                chosen, stride = chosen[::2], 2 * stride
+        radii = min(1.0, grid.cell * max(grid.shape)) * _RADII
+
+        def study(task: tuple[Chunk, int]) -> tuple[Chunk, np.ndarray, int]:
+            example = _some_baselines(*task)
+            counts = _count_nodes(example, kernels().find_tracks(example, False), accuracy, radii, True)
+            return example, counts, 5 * ChunkGains(task[0]).nbytes + 16 * task[0].samples
+
+        studies = list(ordered_map(study, chosen, threads))
+        examples, task_bytes = [one[0] for one in studies], max([task_bytes, *(one[2] for one in studies)])
+        counts = sum((one[1] for one in studies), np.ones(len(radii)))
         counts *= max(1, samples) / max(1, sum(chunk.samples for chunk in examples))
         lengths = [np.linalg.norm(c.uvw[c.usable], axis=1) * c.frequencies.mean() / SPEED_OF_LIGHT for c in examples]
         ordered = np.sort(np.concatenate([[0], *lengths]))
         quantiles = ordered[(_LENGTH_QUANTILES * (len(ordered) - 1)).astype(int)]
-        memory = largest_grid_bytes(grid.width * grid.height)
-        return cls(accuracy, samples, rows, largest, quantiles, memory, task_bytes, radii, counts)
+        memory, factors = largest_grid_bytes(grid.width * grid.height), list(jones.values())
+        return cls(accuracy, samples, rows, largest, quantiles, memory, task_bytes, radii, counts, factors, examples)
+
+    @property
+    def terms(self) -> int:
+        """The most Stokes visibilities that one Stokes parameter appears in."""
+        return max((chunk.jones_entries for chunk in self.examples), default=1)
 
     @property
     def largest_w(self) -> float:
         return float(self.largest_uvw[2])
 
     def nodes(self, extent: Extent) -> float:
-        radius = max(extent.farthest, self.radii[0])
-        return float(np.exp(np.interp(np.log(radius), np.log(self.radii), np.log(self.node_counts))))
+        return float(self._at(extent.farthest, self.node_counts))
+
+    def row_share(self, inner: int, radii: np.ndarray) -> np.ndarray:
+        """The share of the rows that is left in branches of these radii."""
+        if inner not in self._row_shares:
+            counts = np.ones(len(self.radii))
+            for chunk in self.examples:
+                slot = ChunkGains(_factors(chunk, inner)[1]).slot
+                tracks = within_slots(kernels().find_tracks(chunk, False), slot)
+                counts += _count_nodes(chunk, tracks, self.accuracy, self.radii, False)
+            self._row_shares[inner] = counts / (1 + sum(chunk.samples for chunk in self.examples))
+        return self._at(radii, self._row_shares[inner])
+
+    def _at(self, radius: np.ndarray | float, values: np.ndarray) -> np.ndarray:
+        return np.exp(np.interp(np.log(np.maximum(radius, self.radii[0])), np.log(self.radii), np.log(values)))
+
+    def flat_cost(self, radii: np.ndarray) -> float:
+        """Of taking the samples directly to patches in groups of these radii, (patch,), and of their nodes."""
+        visit = self._visit_cost(self.examples)
+        return -(-len(radii) // LANES) * LANES * visit + _USUAL_NODE * float(self._at(radii, self.node_counts).sum())
+
+    def tree_cost(self, inner: int, branch_radii: np.ndarray, radii: Sequence[np.ndarray]) -> float:
+        """Likewise through branches, with `radii` for the patches of each."""
+        outer, left = ([_factors(chunk, inner)[part] for chunk in self.examples] for part in (0, 1))
+        letters = max((chunk.jones_entries for chunk in left), default=1)
+        first = -(-len(radii) // LANES) * LANES * letters * _FIRST_LEVEL * self._visit_cost(outer)
+        lanes = np.array([-(-len(own) // LANES) * LANES for own in radii])
+        second = sum(lanes * self._visit_cost(left, self.row_share(inner, branch_radii)))
+        return first + second + _USUAL_NODE * float(self._at(np.concatenate(radii), self.node_counts).sum())
+
+    def _visit_cost(self, examples: Sequence[Chunk], share: Any = 1.0) -> Any:
+        """Of taking this share of the rows to one patch, with the Jones factors of `examples`."""
+        if not examples:
+            return _PER_TILE * share
+        gains, chunk = ChunkGains(examples[0]), examples[0]
+        changes = 1 + np.count_nonzero((np.diff(gains.slot) != 0) | (np.diff(chunk.antenna2) != 0))
+        per_row = _PER_GAIN * chunk.jones_entries * gains.cells * changes / len(chunk.time)
+        further = _PER_FURTHER_TERM * (chunk.jones_entries - 1) * self.samples
+        return share * (self.rotation_cost - _PER_TILE + further) + per_row * self.rows + _PER_TILE
 
     @property
     def rotation_cost(self) -> float:
@@ -147,8 +200,28 @@ def _batches(looseness: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [each[first : first + MAX_SPECTRA] for each in looseness for first in range(0, len(each), MAX_SPECTRA)]
 
 
+def _extremes(chunk: Chunk) -> tuple[Chunk, int, np.ndarray]:
+    """With the number of usable rows, and the largest size of u, v and w in wavelengths."""
+    sizes = np.array([np.abs(axis).max(where=chunk.usable, initial=0) for axis in chunk.uvw.T])
+    return chunk, int(np.count_nonzero(chunk.usable)), sizes * chunk.frequencies[-1] / SPEED_OF_LIGHT
+
+
+def _count_nodes(chunk: Chunk, tracks: np.ndarray, accuracy: float, radii: np.ndarray, smooth: bool) -> np.ndarray:
+    """For square patches of these radii. Unless `smooth`, the channels stay as they are."""
+    rule = interpolation_rule(accuracy)
+    channels = channel_layouts(chunk.frequencies, chunk.widths, rule, smooth)
+    extents = (Extent(radius / 2**0.5, radius / 2**0.5, 0, radius) for radius in radii)
+    return np.array([kernels().plan_nodes(chunk, tracks, channels, rule, extent).count for extent in extents])
+
+
+def _factors(chunk: Chunk, inner: int) -> tuple[Chunk, Chunk]:
+    """With all but the last `inner` Jones factors, and with only those."""
+    count = max(0, len(chunk.jones) - inner)
+    return replace(chunk, jones=chunk.jones[:count]), replace(chunk, jones=chunk.jones[count:])
+
+
 def _some_baselines(chunk: Chunk, seed: int) -> Chunk:
     baselines = chunk.baseline_numbers()
     order = np.random.default_rng(seed).permutation(baselines[-1] + 1)
     wanted = max(1, len(order) * _SAMPLE_ROWS // len(baselines))
-    return replace(chunk, weight=chunk.weight[:0]).rows(np.flatnonzero(order[baselines] < wanted))
+    return chunk.rows(np.flatnonzero(order[baselines] < wanted))

@@ -52,7 +52,7 @@ class SourcePatch(Patch):
 @dataclass(frozen=True)
 class Sky:
     stokes: str
-    groups: list[Group[SourcePatch]]  # in each, all patches are gridded or all are summed
+    groups: list[Group[SourcePatch]]
     basis: SpectralBasis
 
     @property

@@ -124,6 +124,14 @@ class Slab(Patch):
         return offsets @ [*self.shear, 1]
 
 
+@dataclass(frozen=True, eq=False)
+class Branch(Patch):
+    """Covers neighbouring patches that share their gains. Its facet is that of any of them."""
+
+    inner: int  # so many of the last Jones factors are left to the patches
+    row_share: float  # about this share of the rows is left after interpolation along time
+
+
 AnyPatch = TypeVar("AnyPatch", bound=Patch)
 
 
@@ -131,6 +139,8 @@ AnyPatch = TypeVar("AnyPatch", bound=Patch)
 class Group(Generic[AnyPatch]):
     members: Sequence[AnyPatch]
     extent: Extent  # covers every member's
+    trunk: "Group[Branch] | None" = None  # in a tree, the branches that are made together with the members' own
+    lane: int = 0  # the place of that branch in the trunk
 
     @classmethod
     def of(cls, members: Sequence[AnyPatch]) -> "Group[AnyPatch]":
@@ -142,6 +152,14 @@ class Group(Generic[AnyPatch]):
         centres = np.zeros((3, LANES))
         centres[:, : len(self.members)] = np.transpose([member.centre for member in self.members])
         return centres
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """(3, lane): the centres, seen from that of their branch."""
+        offsets = self.centres.copy()
+        if self.trunk:
+            offsets[:, : len(self.members)] -= self.trunk.members[self.lane].centre[:, None]
+        return offsets
 
     @property
     def facets(self) -> list[int]:

@@ -9,7 +9,8 @@ import pytest
 from facetflow.ext import variants
 from facetflow.stages.core.gridding.arrays import degrid_image, grid_chunk
 from facetflow.stages.core.gridding.engine import Engine
-from facetflow.stages.core.gridding.imaging import PSF, Imager
+from facetflow.stages.core.gridding.imaging import Imager
+from facetflow.stages.core.gridding.kernels.routes import PSF
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Tile, grouped
 from facetflow.stages.core.gridding.plan.tiling import facet_outlines, plan_tiles
@@ -162,6 +163,12 @@ def test_a_variant_that_the_cpu_lacks_is_refused(monkeypatch):
     monkeypatch.setenv(variants.VARIABLE, "sparc")
     with pytest.raises(ValueError, match="only baseline"):
         variants.kernels()
+
+
+@pytest.mark.skipif("avx2" not in variants.available(), reason="needs a CPU with AVX2")
+def test_asking_for_avx512_gives_avx2(monkeypatch):
+    monkeypatch.setenv(variants.VARIABLE, "avx512")
+    assert variants.chosen_name() == "avx2"
 
 
 def test_the_self_check_passes_an_image_that_cancels_to_nothing():
