@@ -11,6 +11,7 @@ from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Psf, Response
 
 FWHM_SIGMAS = math.sqrt(8 * math.log(2))
+HIGH_SIDELOBES = 0.04  # rms; it means some 300 independent samples or fewer
 _OPEN_COUPLINGS = 256
 _ALIKE = 0.01  # facets whose coupling is this near to 1 count as one
 _COMPARED_PSFS, _CORE_BEAMS = 64, 4

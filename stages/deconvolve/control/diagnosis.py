@@ -13,14 +13,13 @@ from facetflow.stages.core.maths.geometry import Box, Direction
 from facetflow.stages.core.parsing.sexagesimal import format_dec, format_ra
 from facetflow.stages.deconvolve.control.noise import robust_sigma
 from facetflow.stages.deconvolve.control.residual_stats import ResidualStats
-from facetflow.stages.deconvolve.psf_set import PsfSet
+from facetflow.stages.deconvolve.psf_set import HIGH_SIDELOBES, PsfSet
 
 _NEAR_BEAMS = 6  # the surroundings of a source, and the rim of the image
 _EDGE_BEAMS = 2  # a source so near the edge may be the sidelobe of one beyond it
 _LOUDER = 1.5  # times the typical noise: more than chance and the usual sidelobes give
 _BRIGHTEST = 5  # sources that are looked at
 _STEEPEST = 2.0  # the largest likely spectral index, in size
-HIGH_SIDELOBES = 0.04  # rms; it means some 300 independent samples or fewer
 _LARGEST_SCATTERED = 2.0  # times what is left of the sources; phase errors of 1.3 radians rms scatter that much
 
 

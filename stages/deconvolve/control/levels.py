@@ -7,7 +7,7 @@ import numpy as np
 
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.runtime import log
-from facetflow.stages.deconvolve.psf_set import PsfSet
+from facetflow.stages.deconvolve.psf_set import HIGH_SIDELOBES, PsfSet
 
 AUTOMATIC_SIGMAS = 3
 _ROUNDING = 1e-7  # of the dirty peak: what single precision can hold
@@ -38,7 +38,8 @@ class Levels:
         )
         deepest = _DEEPEST_FOR_JY if options.masks_automatically and options.threshold_sigma is None else _DEEPEST
         masked, seed = max(sigmas, deepest), options.mask_threshold
-        if options.mask == "none":  # the highest peak that noise alone would give
+        # The highest peak that noise alone would give. With few samples, sidelobes add up to higher ones.
+        if options.mask == "none" and psfs.sidelobe_rms <= HIGH_SIDELOBES:
             seed = min(seed, math.sqrt(2 * math.log(3 + 10 * math.prod(psfs.grid.shape) / psfs.beam**2)))
         return cls(max(seed, masked), max(seed, masked) if sparse else masked, least, sigmas)
 

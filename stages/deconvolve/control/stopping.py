@@ -16,8 +16,8 @@ from dataclasses import dataclass
 
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.core.products.verdict import Cycle
-from facetflow.stages.deconvolve.control.diagnosis import HIGH_SIDELOBES
 from facetflow.stages.deconvolve.control.levels import AUTOMATIC_SIGMAS
+from facetflow.stages.deconvolve.psf_set import HIGH_SIDELOBES
 
 CLEANING = ("cleaned", "cut short", "tried", "tried deeper")
 AT_THE_NOISE = 1.5  # times the thermal noise; faint sources and their sidelobes keep even a perfect image above 1
