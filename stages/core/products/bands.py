@@ -95,6 +95,7 @@ def _divide(frequencies: np.ndarray, limits: np.ndarray, count: int, rule: str) 
     if rule == "channels":
         starts = np.arange(count) * len(frequencies) // count
     else:
-        starts = np.sort([0, *np.argsort(-np.diff(frequencies), kind="stable")[: count - 1] + 1])
+        # Of equal gaps the highest in frequency is taken, as in WSClean.
+        starts = np.sort([0, *np.argsort(np.diff(frequencies), kind="stable")[::-1][: count - 1] + 1])
     edges = np.column_stack([np.minimum.reduceat(limits[:, 0], starts), np.maximum.reduceat(limits[:, 1], starts)])
     return np.searchsorted(starts, np.arange(len(frequencies)), "right") - 1, edges
