@@ -47,7 +47,7 @@ def run(
     threads = min(limits.threads, 1 + max(0, limits.memory - memory_needed()) // BYTES_PER_THREAD)
     tiles = [tile for shard in shards for tile in shard.tiles]
     pixels = stitch(tiles, response, first.grid, first.stokes, threads)
-    margins = FacetMargins(tiles, response, tessellation, first.stokes, first.margin_width)
+    margins = FacetMargins(tiles, response, tessellation, first.stokes, first.margin_width, threads)
     noise = next((image_noise(shard.noise, response) for shard in shards if shard.noise), None)
     outliers = [image for shard in shards for image in shard.outliers]
     Cube(first.grid, first.stokes, first.sparsify, response, pixels, margins, noise, outliers).write(output)

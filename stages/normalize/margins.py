@@ -1,5 +1,6 @@
 """Gathers each facet's margin from its tiles, and normalises it as the facet's own pixels are."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,23 +11,30 @@ from facetflow.stages.core.products.bulk import Pieces
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Margin, Response, TileImage
 from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.core.runtime.threads import ordered_map
+from facetflow.stages.normalize.needs import STRIP_PIXELS
 from facetflow.stages.normalize.stitch import tiles_by_plane
 
 
 class FacetMargins(Sequence[Margin]):
-    """Each margin is made when it is asked for, so that writing a cube holds only one at a time."""
+    """Each margin is made when it is asked for, so that writing a cube holds only a few at a time."""
 
-    def __init__(self, tiles: Sequence[TileImage], response: Response, facets: Facets, stokes: str, width: int) -> None:
+    def __init__(
+        self, tiles: Sequence[TileImage], response: Response, facets: Facets, stokes: str, width: int, threads: int = 1
+    ) -> None:
         by_facet = defaultdict(list)
         for tile in tiles:
             if tile.margin is not None:
                 by_facet[tile.facet].append(tile)
         self._tiles = sorted(by_facet.items())
         self._divisors = response.band_weight * response.gain
-        self._facets, self._stokes, self._width = facets, stokes, width
+        self._facets, self._stokes, self._width, self._threads = facets, stokes, width, threads
 
     def __len__(self) -> int:
         return len(self._tiles)
+
+    def __iter__(self) -> Iterator[Margin]:
+        return ordered_map(self.__getitem__, range(len(self)), self._threads)
 
     def __getitem__(self, index: Any) -> Any:
         facet, tiles = self._tiles[index]
@@ -52,4 +60,6 @@ class FacetMargins(Sequence[Margin]):
                     values[places[tile.box]] += np.float32(1 / divisors[band]) * tile.margin[...]
                 yield (band, letter), np.bincount(pixel, values).astype(np.float32)
 
-        return Margin(facet, x[order], y[order], Pieces(shape, np.float32, planes()))
+        if math.prod(shape) > STRIP_PIXELS:
+            return Margin(facet, x[order], y[order], Pieces(shape, np.float32, planes()))
+        return Margin(facet, x[order], y[order], np.reshape([values for _, values in planes()], shape))
