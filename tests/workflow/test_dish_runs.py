@@ -7,12 +7,17 @@ import pytest
 import yaml
 from astropy.io import fits
 
+from facetflow.stages.core.gridding.data.chunks import Chunk
+from facetflow.stages.core.gridding.imaging import Imager
 from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.options.facets import FacetOptions
 from facetflow.stages.core.options.jones import BeamOptions
+from facetflow.stages.core.products.images import FacetImages
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
+from facetflow.stages.grid_facets.cli import main as grid_facets
 from facetflow.stages.tessellate.public import plan_facets
+from facetflow.stages.weigh.cli import main as weigh
 from facetflow.workflow.init.command import starting_config
 from support import dishes, jones
 from support.dishes import ARCMIN
@@ -80,6 +85,33 @@ def test_each_pointing_is_predicted_through_its_own_beam(tmp_path):
     np.testing.assert_allclose(model, get_column(ms, "DATA"), atol=3e-3)
     assert warnings == []
     assert ["no mosaic" in warning for warning in predict_column(ms, text, **settings)[1]] == [True]
+
+
+def test_a_pointing_is_not_gridded_in_facets_that_it_cannot_see(tmp_path, monkeypatch):
+    pointings = CELL * np.array([(0, -200), (0, 200)])
+    sky = sources((0, -190, 1, 0), (10, 200, 1, 0))
+    ms = dishes.observe(tmp_path / "a.ms", dishes.airy(25), sky, CHANNELS[:1], pointings=pointings, radius=200, dumps=4)
+    image = {"image_cell": "0.4arcmin", "image_size": 512, "image_centre": ["150deg", "50deg"]}
+    text = dishes.write_sky(tmp_path / "sky.txt", [source[:2] for source in sky])
+    predict_column(ms, text, beam_model="airy", beam_diameter="25m", data_field="all", facets_grid=8, **image)
+    vis, facets, terms, weights = (tmp_path / f"chain_{name}.h5" for name in ("vis", "facets", "jones", "weights"))
+    assert weigh(["--visibilities", vis, "--output", weights, "--image-size=512", "--image-cell=0.4arcmin"]) == 0
+
+    def gridded():
+        visits, average = [], Imager._average
+        with monkeypatch.context() as patch:
+            patch.setattr(Imager, "_average", lambda *arguments: visits.append(1) or average(*arguments))
+            files = ["--visibilities", vis, "--facets", facets, "--jones", terms, "--weights", weights]
+            assert grid_facets([*files, "--output", tmp_path / "tiles.h5"]) == 0
+        return len(visits), [np.array(tile.pixels[...]) for tile in FacetImages.read(tmp_path / "tiles.h5").tiles]
+
+    few, tiles = gridded()
+    monkeypatch.setattr(Chunk, "sees", lambda *_: True)
+    every, expected = gridded()
+
+    assert few < 0.6 * every
+    peak = max(np.abs(tile).max() for tile in expected)
+    assert max(np.abs(one - other).max() for one, other in zip(tiles, expected, strict=True)) < 2e-4 * peak
 
 
 def test_init_leaves_a_calibrator_out_of_a_mosaic(tmp_path):

@@ -140,7 +140,7 @@ class Imager:
         sums: dict[tuple[Group[Tile], bytes], np.ndarray] = {}
         needs = NODE_COUNT_MARGIN * sum(self._needs(group, share) for group in batch)
         room = min(_NODE_SHARE * self.engine.memory, max(needs, _NODE_BYTES_PER_THREAD * max(4, self.engine.threads)))
-        held_bytes = samples = 0
+        held_bytes, samples, counted = 0, 0, None
         for chunk, results in self._averaged(chunks, batch):
             for group, averaged in results.items():
                 held[group].append(averaged)
@@ -149,8 +149,8 @@ class Imager:
                 if averaged.sums is not None:
                     key = group, np.asarray(chunk.frequencies, float).tobytes()
                     sums[key] = sums.get(key, 0) + averaged.sums
-            if batch[-1] in results:
-                samples += chunk.samples
+            if chunk is not counted:
+                counted, samples = chunk, samples + chunk.samples
                 self.engine.progress(done + step * min(1, samples / max(1, share * self.workload.samples)))
                 if held_bytes > room:  # more data than memory: transform what there is, and go on
                     for tile, product, image in self._transformed(held, earlier):
@@ -174,7 +174,8 @@ class Imager:
             sets = list(by_trunk(batch))
             for chunk in chunks:
                 prepared = cache(partial(Prepared, chunk=chunk))
-                yield from ((prepared(self._engine(groups[0])), groups) for groups in sets)
+                in_view = ([group for group in groups if chunk.sees(group.facets)] for groups in sets)
+                yield from ((prepared(self._engine(groups[0])), groups) for groups in in_view if groups)
 
         return ordered_map(work, tasks(), self.engine.threads_within(self._task_bytes(batch), 0.4))
 

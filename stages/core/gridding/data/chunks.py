@@ -32,6 +32,7 @@ class Chunk:
     feeds: str = "linear"
     measured: str = "IQUV"  # the Stokes parameters that the correlations give
     phase_centre: np.ndarray = field(default_factory=lambda: np.zeros(3))  # the data's own, as (l, m, n - 1)
+    in_view: np.ndarray | None = None  # (facet,) bool, in a mosaic; the other facets have a gain of 0 for these rows
 
     @cached_property
     def longest_baseline(self) -> float:
@@ -46,6 +47,9 @@ class Chunk:
         """1, 2 or 4: whether the product of the Jones factors is scalar, diagonal or full."""
         rotation = 4 if self.feeds == "linear" else 2
         return max((rotation if f.law == "rotationmeasure" else f.values.shape[-1] for f in self.jones), default=1)
+
+    def sees(self, facets: Sequence[int]) -> bool:
+        return self.in_view is None or bool(self.in_view[list(facets)].any())
 
     def pauli(self, stokes: str) -> int:
         return PAULI_ORDER[self.feeds].index(stokes)

@@ -90,6 +90,7 @@ class Dataset:
             widths=widths,
             weight=np.zeros((0, len(frequencies)), np.float32) if weight is None else weight[...],
             jones=self.jones[key[0]].factors_of(block.field),
+            in_view=self.jones[key[0]].in_view_of(block.field),
             feeds=observation.feeds,
             measured=observation.stokes,
             phase_centre=observation.centre.lmn(observation.phase_centre_of(block.field)) - [0, 0, 1],
