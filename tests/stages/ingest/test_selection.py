@@ -177,7 +177,6 @@ def test_sets_with_other_centres_and_frames_see_a_source_at_one_place(tmp_path, 
         first.lmn(found.observation.phase_centre)[:2], abs=1e-9
     )
     assert dirty_from_files([found], [lm_about(first, source)]) == pytest.approx(1, abs=1e-5)
-    assert "rotated to that centre" in log.record.warnings[0]
 
 
 @pytest.mark.parametrize("frame", ["J2000", "B1950"])

@@ -24,8 +24,8 @@ class Reader:
     def __init__(self, data: WeightedDataset, engine: Engine, values: bool) -> None:
         self._data, self._values = data, values
         self._threads = engine.threads_within(_LOADING_BYTES, 0.15)
-        self._channels = {
-            key: np.bincount(data.channel_bands(key), minlength=len(data.bands)) for key in data.data.blocks
+        self._channels = {  # in each band; a channel of a band that was left out as empty has the band -1
+            key: np.bincount(data.channel_bands(key) + 1, minlength=len(data.bands) + 1)[1:] for key in data.data.blocks
         }
         self.keys = sorted(self._channels, key=self._band_range)
         self._longest: dict[BlockKey, float] = {}
@@ -91,14 +91,14 @@ class Reader:
 
         def pieces(position: int) -> list[Chunk]:
             key = keys[position]
-            whole, ends = self._data.block(key, values), np.cumsum(self._channels[key]).tolist()
+            whole, in_band = self._data.block(key, values), self._data.channel_bands(key)
             if band is not None and position + 1 < len(keys) and self._data.data.sparsify == 1:
                 self._data._prefetch(keys[position + 1], "".join(whole.values))
             ranges = [
                 chosen
-                for number, (first, end) in enumerate(zip([0, *ends], ends))
-                if band in (None, number)
-                for chosen in whole.channel_ranges(first, end)
+                for number, count in enumerate(self._channels[key].tolist())
+                if count and band in (None, number)
+                for chosen in whole.channel_ranges(*(int(np.argmax(in_band == number)) + end for end in (0, count)))
             ]
             parts = [part.rows(rows) for part in map(whole.channels, ranges) for rows in part.row_ranges(samples)]
             if (parts := [part for part in parts if part.samples]) and key not in self._longest:
@@ -117,5 +117,5 @@ class Reader:
         return self._data.data.blocks[key].time.shape[0]
 
     def _band_range(self, key: BlockKey) -> tuple[int, int]:
-        first, last = np.flatnonzero(self._channels[key])[[0, -1]].tolist()
-        return first, last
+        bands = np.flatnonzero(self._channels[key]).tolist() or [0]
+        return bands[0], bands[-1]
