@@ -6,6 +6,8 @@ import pytest
 from scipy.ndimage import binary_dilation
 
 from facetflow.stages.core.gridding.data.dataset import Dataset, WeightedDataset
+from facetflow.stages.core.gridding.data.reading import Reader
+from facetflow.stages.core.gridding.engine import Engine
 from facetflow.stages.core.gridding.plan import tiling
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube
@@ -29,7 +31,8 @@ def apparent_by_direct_sum(field, facet, band, x, y):
     folder = field.folder
     data = Dataset([folder / "vis.h5"], [folder / "jones.h5"], folder / "facets.h5")
     image, weight, power = np.zeros(len(x)), 0, 0
-    for chunk in WeightedDataset(data, folder / "weights.h5", "I").chunks(band, values=True):
+    reader = Reader(WeightedDataset(data, folder / "weights.h5", "I"), Engine(1e-4), values=True)
+    for chunk in reader.chunks(reader.keys, band, 1 << 20):
         seen = mueller(chunk, facet, "I")
         corrected = chunk.weight * sum(seen["IQUV".index(s)].conj() * values for s, values in chunk.values.items())
         image += [np.vdot(pixel_fringe(chunk, data.facets.grid, i, j), corrected).real for i, j in zip(x, y)]

@@ -1,6 +1,6 @@
 """A run's visibility, weight and Jones files as a stream of chunks. Only what is in use is mapped."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from facetflow.stages.core.products.bulk import Bulk, Stored
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import TOTAL_WEIGHT
 from facetflow.stages.core.products.jones import Jones
-from facetflow.stages.core.products.visibilities import BLOCK_SAMPLES, Block, Residuals, Visibilities
+from facetflow.stages.core.products.visibilities import Block, Residuals, Visibilities
 from facetflow.stages.core.products.weights import Weights
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
@@ -25,7 +25,6 @@ from facetflow.stages.core.stage import Limits
 
 BlockKey = tuple[int, int]  # the set's position in the run, and the block's in the set
 _THINNED_DUMPS = 16  # sparsification keeps or drops this many at a time, so that they can still be averaged
-_FEWEST_TASKS, _SMALLEST_TASK = 128, 1 << 17
 _OTHER_RUN = "Give the files of one run, in the same order, or make the older ones again."
 _OTHER_RESIDUALS = f"The residuals were made from other visibility files than those given. {_OTHER_RUN}"
 
@@ -59,11 +58,6 @@ class Dataset:
     @property
     def frequencies(self) -> np.ndarray:
         return np.unique(np.concatenate([w.frequencies for one in self.observations for w in one.windows]))
-
-    def task_samples(self, most: int, groups: int = 1) -> int:
-        """The size of a thread's task: small data are cut finer, so that many threads find work."""
-        samples = sum(block.time.shape[0] * len(self._window(key)[0]) for key, block in self.blocks.items())
-        return int(np.clip(samples * groups // (self.sparsify * _FEWEST_TASKS), _SMALLEST_TASK, most))
 
     def engine(self, accuracy: float, smearing: bool, limits: Limits) -> Engine:
         try:
@@ -142,20 +136,6 @@ class WeightedDataset:
                     f"but image.stokes is {stokes}. Ask for less."
                 )
 
-    def chunks(self, band: int | None = None, groups: int = 0, values: bool = False) -> Iterator[Chunk]:
-        """None is empty. Those of one band are for gridding, by so many groups; those of all bands are for planning."""
-        samples = self.data.task_samples(BLOCK_SAMPLES, groups) if groups else 2 * BLOCK_SAMPLES
-        wanted = range(len(self.bands)) if band is None else [band]
-        keys = [key for key in self.data.blocks if np.isin(self.channel_bands(key), wanted).any()]
-        for key, following in zip(keys, [*keys[1:], None]):
-            whole, in_band = self.block(key, values), self.channel_bands(key)
-            if following and groups and self.data.sparsify == 1:
-                self._prefetch(following, "".join(whole.values))
-            for channels in (np.flatnonzero(in_band == number) for number in wanted):
-                for chosen in whole.channel_ranges(channels[0], channels[-1] + 1) if len(channels) else []:
-                    part = whole.channels(chosen)
-                    yield from filter(lambda piece: piece.samples, map(part.rows, part.row_ranges(samples)))
-
     def channel_bands(self, key: BlockKey) -> np.ndarray:
         return self.bands.band[np.searchsorted(self.bands.frequencies, self.data.frequencies_of(key))]
 
@@ -217,7 +197,7 @@ class WeightedDataset:
             self._usable[key] = chunk.usable & (key not in self._weights or chunk.weight.max(axis=1) > 0)
         return replace(chunk, usable=self._usable[key])
 
-    def _prefetch(self, key: BlockKey, letters: str) -> None:
+    def prefetch(self, key: BlockKey, letters: str) -> None:
         block = self.data.blocks[key]
         values = block.values | self._residuals.get(key, {})
         for array in [self._weights.get(key, block.weight), *(values.get(stokes) for stokes in set(letters))]:

@@ -93,7 +93,7 @@ class Reader:
             key = keys[position]
             whole, in_band = self._data.block(key, values), self._data.channel_bands(key)
             if band is not None and position + 1 < len(keys) and self._data.data.sparsify == 1:
-                self._data._prefetch(keys[position + 1], "".join(whole.values))
+                self._data.prefetch(keys[position + 1], "".join(whole.values))
             ranges = [
                 chosen
                 for number, count in enumerate(self._channels[key].tolist())
