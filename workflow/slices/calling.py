@@ -1,5 +1,6 @@
 """Stages called inside another job's process."""
 
+import gc
 import inspect
 import time
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from facetflow.stages.core.stage import Limits
 from facetflow.workflow.executables import stage
 
 _SECTIONS = {entry.name for entry in fields(Options)}
+_WORTH_A_FULL_COLLECTION = 0.5  # seconds of a stage; a shorter one leaves its garbage in the young generations
 
 
 class Caller:
@@ -33,6 +35,8 @@ class Caller:
         with own_record(name, settings) as record:
             self.records.append(record)
             called.run(**files, **shared, **({"limits": self._limits} if "limits" in parameters else {}))
+        # Reference cycles hold a stage's arrays, and too few objects are made for Python to look for them in time.
+        gc.collect(2 if record.cpu_s > _WORTH_A_FULL_COLLECTION else 1)
         return record
 
     @property
