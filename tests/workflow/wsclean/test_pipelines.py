@@ -95,7 +95,8 @@ def test_facetselfcal(here, wsclean):
     assert relative_error(column[..., 0], alone) < 0.1  # after one major cycle; the other facet would add 0.35
 
 
-def test_lilf(here, wsclean):
+def test_lilf(here, wsclean, monkeypatch):
+    monkeypatch.setenv("FACETFLOW_MODEL_IMAGES", "positive")
     printed = wsclean(
         f"-j 1 -reorder -parallel-reordering 4 -name x {GRID} -data-column DATA -weight briggs -0.5 -niter 100000 "
         "-gridder wgridder -parallel-gridding 2 -no-update-model-required -minuv-l 30 -mgain 0.85 -nmiter 1 "
@@ -108,6 +109,9 @@ def test_lilf(here, wsclean):
     assert not re.search("exception occur|Segmentation fault|Killed|Aborted|Bus error|core dumped", printed)
     assert listed_flux(here / "x-sources-pb.txt") == pytest.approx(3, rel=0.03)
     assert listed_flux(here / "x-sources.txt") == pytest.approx(2 * EAST_GAIN**2 + 1, rel=0.03)
+    beside_east = plane(here / "x-0001-model-pb.fits")[34:45, 13:24]
+    assert beside_east.sum() == pytest.approx(2, rel=0.03)
+    assert beside_east.min() > -0.02
     image, corrected, beam = (plane(here / f"x-0001-{kind}.fits") for kind in ("image", "image-pb", "beam"))
     np.testing.assert_allclose(corrected * beam, image, atol=1e-5)
     np.testing.assert_allclose(beam[30, [10, 50]], [EAST_GAIN**2, 1], rtol=1e-4)

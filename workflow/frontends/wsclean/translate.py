@@ -10,6 +10,7 @@ from typing import Any
 from facetflow.stages.core.maths.geometry import Direction, convert_frame
 from facetflow.stages.core.options import Options
 from facetflow.stages.core.parsing.positions import parse_position
+from facetflow.stages.core.parsing.text import shown
 from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.machine import granted_memory
 from facetflow.workflow.frontends.wsclean.command import Command, idle_notes
@@ -46,7 +47,7 @@ class Config:
         if "" in self.parts:
             own = [Setting(key, value) for key, value in self.parts[""].items()]
             return "\n".join([*lines, *config_lines([*self.settings, *own]), ""])
-        fields = [f"  {name}: {json.dumps(values)}" for name, values in self.parts.items()]
+        fields = [f"  {name}: {json.dumps(values, ensure_ascii=False)}" for name, values in self.parts.items()]
         return "\n".join([*lines, *config_lines(self.settings), "fields:", *fields, ""])
 
 
@@ -78,7 +79,7 @@ def imaging_config(command: Command, outputs: Outputs, scratch: Path = Path()) -
     for interval in outputs.intervals:
         shared = integrations(interval)
         if "continue" in command:
-            shared["image.subtract_model"] = str(earlier_model(scratch, interval))
+            shared["image.subtract_model"] = _absolute(str(earlier_model(scratch, interval)))
         wide = part_name(command, interval, outputs.wide)
         if cleans_bands_alone(command):  # the run of all bands gives only the wide-band PSF and each band's weight
             parts[wide] = shared | division | {"deconvolve.max_cycles": 0}
@@ -155,7 +156,9 @@ def _copied(command: Command, flag: str, key: str, unit: str = "") -> Iterator[S
 
 
 def _absolute(name: str) -> str:
-    return str(Path(name).absolute())
+    if not (path := str(Path(name).absolute())).isprintable():
+        raise InputError(f"{shown(path)} has characters that are not printable UTF-8. Rename it, or link to it.")
+    return path
 
 
 def _arcsec(angle: float) -> str:
