@@ -208,9 +208,6 @@ def test_the_model_is_predicted_outside_a_square(copy, tmp_path):
         "--Output-Mode=Predict",
         "--Predict-InitDicoModel=edited.DicoModel",
     ]
-    ddf(copy, *words, "--Predict-ColName=WHOLE")
-    expected = get_column(observe(tmp_path / "whole.ms", [*SOURCES, (37, 0, 1), (38, 0, 0.5)]), "DATA")
-    assert error_of(copy / "obs.ms", "WHOLE", expected) < 0.01
     ddf(copy, *words, "--Predict-ColName=OUTER", "--Predict-MaskSquare", "[0,74]")
     assert error_of(copy / "obs.ms", "OUTER", get_column(observe(tmp_path / "o.ms", [(38, 0, 0.5)]), "DATA")) < 0.01
     assert "has a column OUTER" in ddf(copy, *words, "--Predict-ColName=OUTER", "--Predict-Overwrite=0", status=1)

@@ -8,6 +8,7 @@ import pytest
 
 from facetflow.stages.core.maths.geometry import Direction, ImageGrid
 from facetflow.stages.core.maths.spectra import model_frequencies
+from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.model import Model, Sources
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InputError
@@ -133,6 +134,30 @@ def test_the_size_is_bounded(path, monkeypatch, limit, message):
         loaded(path, EXAMPLES["SSD"][0])
 
 
+def halves(grid, edge):
+    """Two facets, the second from the column `edge` on."""
+    spans = [(0, edge), (edge, SIDE)]
+    runs = [(y, *span, facet) for y in range(SIDE) for facet, span in enumerate(spans) if span[0] < SIDE]
+    outlines = [np.array([(x0, 0), (x1, 0), (x1, SIDE), (x0, SIDE)]) - 0.5 for x0, x1 in spans]
+    return Facets(grid, np.zeros((2, 2)), np.zeros((2, 2)), ("a", "b"), outlines, np.array(runs, np.int32))
+
+
+@pytest.mark.parametrize(("x", "width"), [(39.45, 0), (39.2, 1.5), (37.6, 0), (39.55, 0)])
+def test_a_source_at_an_edge_stays_in_its_facet(path, x, width):
+    """Else a part of it would get the gains of the other facet."""
+    grid, y = ImageGrid(SIDE, SIDE, CELL, CENTRE), 30.4
+    source = Sources(np.array([x]), np.array([y]), np.array([[width, width, 0]]), np.ones((1, 1, 1)), np.zeros(1, bool))
+    model = Model.empty(grid, "I", np.array([REFERENCE])).with_sources(source)
+    write.write_dico_model(path, model, halves(grid, 40), typed_settings(read_command_line([]).entries), 1e8, FRINGE, 0)
+    sky, radii = read_sky(path, CENTRE), np.hypot(*UV.T)
+    assert ((grid.xy(*CENTRE.lmn(sky.radec).T[:2])[0] < 39.5) == (x < 39.5)).all()
+    exact = visibilities([(32 - x, y - 32)], np.ones((1, 5))).T * np.exp(-np.square(np.pi * radii * width) / np.log(16))
+    found, nearest = predicted(sky).T, visibilities([(32 - round(x), round(y) - 32)], np.ones((1, 5))).T
+    error, on_one_pixel = (np.sqrt(np.mean(np.abs(one - exact)[:, radii < FRINGE] ** 2)) for one in (found, nearest))
+    is_past_the_last_pixel = 39 < x < 40  # pixels on one side alone cannot match it closely
+    assert error < (on_one_pixel / 5 if is_past_the_last_pixel else 0.02)
+
+
 def written(path, *words, noise=1e-4):
     """Close points between pixels, a curved spectrum and Gaussians; returns their visibilities."""
     grid, nodes = ImageGrid(SIDE, SIDE, CELL, CENTRE), model_frequencies(FREQUENCIES, 3)
@@ -146,7 +171,7 @@ def written(path, *words, noise=1e-4):
     sources = Sources(x, y, np.column_stack([widths, widths, 0 * x]), spectra(nodes)[:, None], np.zeros(4, bool))
     model = replace(Model.empty(grid, "I", nodes), true_sky=True).with_sources(sources)
     settings = typed_settings(read_command_line(["--Freq-NBand=3", *words]).entries)
-    write.write_dico_model(path, model, settings, REFERENCE, FRINGE, noise)
+    write.write_dico_model(path, model, halves(grid, 65), settings, REFERENCE, FRINGE, noise)
     envelopes = np.exp(-np.square(np.pi * np.hypot(*UV.T)[:, None] * widths) / (4 * np.log(2)))
     return (np.exp(2j * np.pi * UV @ [SIDE // 2 - x, y - SIDE // 2]) * envelopes) @ spectra(FREQUENCIES)
 

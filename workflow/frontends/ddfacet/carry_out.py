@@ -57,9 +57,9 @@ def carry_out(request: Request, command: str) -> None:
             made.write_shifted(shifts_of(facets, shifts))
         else:
             if request.mode == "Clean" and options.deconvolve.max_cycles:
-                _write_model(request, Model.read(scratch.results / "model.h5"), summary)
+                _write_model(request, Model.read(scratch.results / "model.h5"), facets, summary)
             _write_images(request, made, options)
-    log.logger.info("Wrote %s.*", request.name)
+    log.logger.info("The results are now in %s.*, under DDFacet's names.", request.name)
 
 
 def _with_absolute_paths(setting: Setting) -> Setting:
@@ -97,12 +97,14 @@ def _prediction(request: Request, options: Options, scratch: Scratch) -> list[st
     return words
 
 
-def _write_model(request: Request, model: Model, summary: dict[str, Any]) -> None:
+def _write_model(request: Request, model: Model, facets: Facets, summary: dict[str, Any]) -> None:
     path = Path(f"{request.name}.DicoModel")
     if model.stokes != "I":
         log.warn(f"{path} holds Stokes I alone. The model images have {model.stokes}.")
+    if model.outliers:
+        log.warn(f"{path} lacks the {len(model.outliers)} components that lie beyond the image. Make the image larger.")
     frequency, fringe = summary["facts"]["restore"]["frequency_hz"], summary["plan"]["longest_uv"] * model.grid.cell
-    write_dico_model(path, model, typed_settings(request.entries), frequency, fringe, summary["noise"] or 0)
+    write_dico_model(path, model, facets, typed_settings(request.entries), frequency, fringe, summary["noise"] or 0)
 
 
 def _write_images(request: Request, made: images.Images, options: Options) -> None:

@@ -8,8 +8,10 @@ import numpy as np
 
 from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.maths.spectra import evaluate_spectra
+from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.runtime import log
+from facetflow.stages.core.sky.dico.edges import at_an_edge, confined_weights
 from facetflow.stages.core.sky.dico.plain_pickle import write_plain_pickle
 from facetflow.stages.core.sky.dico.read import CENTRE_KEY
 from facetflow.stages.core.sky.drawing import ModelPixels
@@ -17,6 +19,7 @@ from facetflow.stages.core.sky.drawing import ModelPixels
 MOST_PIXELS = 2_000_000  # DDFacet loops over them in Python, and our reader has its limit
 # A source of so many times the noise or more is drawn for this share of the finest fringe, and so on fewer pixels.
 _FRINGE_SHARES = {100: 1.0, 10: 0.7, 0: 0.3}
+_LEAST_CONFINED = 3  # times the noise; a fainter source may be spread across the edge of its facet
 _SAMPLES = 16  # frequencies at which spectra are fitted
 _STEEPEST_INDEX = 5
 _CORRECTING_INDICES = np.array([-2.0, 0.0, 2.0])
@@ -31,13 +34,13 @@ _Fit = tuple[list[dict[str, Any]], dict[str, Any], np.ndarray]
 
 
 def write_dico_model(
-    path: Path, model: Model, settings: Settings, reference: float, fringe: float, noise: float
+    path: Path, model: Model, facets: Facets, settings: Settings, reference: float, fringe: float, noise: float
 ) -> None:
     """Its kind is that of Deconv-Mode, since DDFacet goes on from no other; for the rarer modes it is SSD.
 
     `fringe` is the data's highest spatial frequency in cycles per pixel, and `noise` is the image's, in Jy/beam.
     """
-    x, y, flux = _brightest(*_pixels(model, fringe, noise), path)
+    x, y, flux = _brightest(*_pixels(model, facets, fringe, noise), path)
     frequencies = np.geomspace(model.frequencies[0], model.frequencies[-1], _SAMPLES)
     spectra, mode = evaluate_spectra(model.frequencies, flux, frequencies), str(settings["Deconv"]["Mode"])
     kind = next((kind for kind in _KINDS if kind.lower() == mode.lower()), "SSD")
@@ -63,11 +66,15 @@ def write_dico_model(
     write_plain_pickle(path, keys)
 
 
-def _pixels(model: Model, fringe: float, noise: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _pixels(model: Model, facets: Facets, fringe: float, noise: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """x, y and (pixel, freq) Jy."""
     sources, grid, nodes = model.components, model.grid, len(model.frequencies)
     flux = sources.flux[:, model.stokes.index("I")] if "I" in model.stokes else np.zeros((len(sources), nodes))
     parts, left = [(np.zeros(0, np.int64), np.zeros((0, nodes)))], flux.any(1)
+    confined = left & (np.abs(flux).max(1) >= _LEAST_CONFINED * noise) & at_an_edge(sources, facets)
+    for (indices, weights), spectrum in zip(confined_weights(sources.select(confined), facets, fringe), flux[confined]):
+        parts.append((indices, np.outer(weights, spectrum)))
+    left = left & ~confined
     for least, share in _FRINGE_SHARES.items():
         if (chosen := left & (np.abs(flux).max(1) >= least * noise)).any():
             parts += _drawn(ModelPixels(sources.select(chosen), grid, share * fringe), flux[chosen], grid)
