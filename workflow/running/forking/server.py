@@ -20,6 +20,7 @@ from facetflow.workflow.running.forking.client import is_own_user
 _FOR_ALL = ("numpy", "numpy.ma", "numpy.random", "h5py", "concurrent.futures.thread")
 # Packages that most jobs use. Those with large libraries of their own, such as casacore, are left to their stages.
 _FOR_MANY = ("core.products", "core.gridding", "grid_facets", "normalize", "deconvolve.control")
+_FOR_CYCLES = ("numpy.fft", "numpy.polynomial.polynomial", "facetflow.stages.degrid_predict.model")
 _SIGNALS = (signal.SIGCHLD, signal.SIGTERM)
 _PR_SET_PDEATHSIG = 1
 
@@ -62,7 +63,7 @@ def serve(listener: socket.socket) -> Request | None:
 
 def _load_modules() -> Iterator[str]:
     """One at a time, so that no job waits for what it does not need."""
-    names = [f"facetflow.stages.{package}" for package in _FOR_MANY]
+    names = [*(f"facetflow.stages.{package}" for package in _FOR_MANY), *_FOR_CYCLES]
     while names:
         name = names.pop(0)
         with suppress(Exception):  # the stage that needs it will say what is wrong
