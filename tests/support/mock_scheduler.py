@@ -67,10 +67,11 @@ def submit(kind, folder, *words):
     asked = vars(parser.parse_args(words))
     if (folder / "refuse").exists():
         sys.exit("Job exceeds queue resource limits")
-    number = next(number for number in count(1) if not (folder / f"{number}.json").exists())
+    number = next(number for number in count(1) if not (folder / f"{number}.sh").exists())
     (copy := folder / f"{number}.sh").write_text(asked["script"].read_text())
     asked |= {"script": str(copy), "output": str(Path((asked.get("o") or asked["oo"])[0]).absolute())}
-    (folder / f"{number}.json").write_text(json.dumps(asked))
+    (whole := folder / f"{number}.new").write_text(json.dumps(asked))
+    whole.rename(folder / f"{number}.json")
     if not (folder / "hold").exists():
         start_job(folder, number)
     print(_SUBMITTED[kind].format(number))

@@ -46,14 +46,8 @@ def report(
     """Write summary.json and report.html of a finished run."""
     from facetflow.workflow.report.page import write_report
     from facetflow.workflow.report.summary import write_summary
-    from facetflow.workflow.running.claims import others_claims
 
-    # All other jobs have ended. Any that died with its node has left its claim and its partial files.
     files = Layout(output)
-    partial = [*files.work.rglob(".*.h5.*.partial"), *output.glob("images/**/.*.partial")]
-    for path in [*others_claims(files, "job"), *partial]:
-        if not path.is_relative_to(Layout(output, predicts=True).work):
-            path.unlink(missing_ok=True)
     write_summary(output, True)
     write_report(output, limits.threads)
     log.note(files=[files.summary.name, files.report.name])

@@ -14,6 +14,7 @@ from facetflow.workflow.entry.pipeline import Pipeline, hand_to_snakefile
 from facetflow.workflow.executables import client_words, name_command_for_headers
 from facetflow.workflow.planning.findings import Prediction
 from facetflow.workflow.running.claims import release_claims
+from facetflow.workflow.running.cluster.joining import tidy_after_dead_jobs
 from facetflow.workflow.running.forking import stage_server
 from facetflow.workflow.running.launch import machine_for, plan_run, start_checks
 from facetflow.workflow.settings.fields import Fields
@@ -57,7 +58,8 @@ def run_workflow(fields: Fields, prediction: Prediction | None, cores: int | Non
         if not (cluster or is_finished or _has_own_software(arguments)):
             client_words[:] = stack.enter_context(stage_server())
         monitor = stack.enter_context(Monitor(run, chatter=arguments.verbose or arguments.printshellcmds))
-        succeeded = args_to_api(arguments, parser)
+        if succeeded := args_to_api(arguments, parser):
+            tidy_after_dead_jobs(run)
     return monitor.conclude(succeeded, targets=sorted(set(arguments.targets) - {"all"}))
 
 

@@ -14,7 +14,7 @@ from facetflow.stages.core.runtime.errors import InputError
 from facetflow.stages.core.runtime.lineage import read_record
 from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.planning.plan import Run
-from facetflow.workflow.running.claims import make_claim, own_claim, touched_at
+from facetflow.workflow.running.claims import make_claim, others_claims, own_claim, touched_at
 
 _KEY = "facetflow_run"  # of Snakemake's --config
 _JOINED = "FACETFLOW_JOINED"  # Slurm's plugin starts a second Snakemake inside the first, which has the claim
@@ -44,6 +44,15 @@ def join_run(workflow: Any) -> Run:
 def leave_tidying_to_run(workflow: Any) -> None:
     """The run removes a failed job's outputs. A job that did so itself might remove those of the next run."""
     workflow.execution_settings.keep_incomplete = True
+
+
+def tidy_after_dead_jobs(run: Run) -> None:
+    """When every job has ended. One that died with its node has left its claim and its partial files."""
+    for files in (plan.files for plan in run.plans.values() if run.machine.cluster and not run.predicts):
+        partial = [*files.work.rglob(".*.partial"), *files.root.glob("images/**/.*.partial")]
+        for path in [*others_claims(files, "job"), *partial]:
+            if not path.is_relative_to(Layout(files.root, predicts=True).work):  # a prediction may be running
+                path.unlink(missing_ok=True)
 
 
 def _folder_of_job(run: Run) -> Layout:
