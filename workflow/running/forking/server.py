@@ -18,9 +18,9 @@ from facetflow.workflow.executables import IMAGING_STAGES, stage
 from facetflow.workflow.running.forking.client import is_own_user
 
 _FOR_ALL = ("numpy", "numpy.ma", "numpy.random", "h5py", "concurrent.futures.thread")
-# Packages that most jobs use. Those with large libraries of their own, such as casacore, are left to their stages.
-_FOR_MANY = ("core.products", "core.gridding", "grid_facets", "normalize", "deconvolve.control")
-_FOR_CYCLES = ("numpy.fft", "numpy.polynomial.polynomial", "facetflow.stages.degrid_predict.model")
+# Whole packages that many jobs need. They are only loaded here, never used. Those that need casacore are left out.
+_FOR_MANY = ("core.products", "core.gridding", "grid_facets", "normalize", "deconvolve")
+_FOR_CYCLES = ("numpy.fft", "numpy.polynomial.polynomial")
 _SIGNALS = (signal.SIGCHLD, signal.SIGTERM)
 _PR_SET_PDEATHSIG = 1
 
