@@ -14,6 +14,7 @@ from facetflow.stages.deconvolve.control.residual_stats import ResidualStats
 from facetflow.stages.deconvolve.control.seeds import Seeds
 from facetflow.stages.deconvolve.islands.crosstalk import DISTURBANCE, Change
 from facetflow.stages.deconvolve.islands.cutout import Cutter, UserMask, plain_windows
+from facetflow.stages.deconvolve.islands.heaps import without_mixed_heaps
 from facetflow.stages.deconvolve.islands.schedule import run_in_order
 from facetflow.stages.deconvolve.islands.table import FLUX, VIEW, XX, YY, X, Y, principal_variances
 from facetflow.stages.deconvolve.islands.windows import Discs, IslandMap, Window, find_windows
@@ -36,6 +37,7 @@ class Plane:
     stats: ResidualStats
     seeds: Seeds
     levels: Levels
+    is_foreign: bool = False  # whether the components are those of an initial model, not yet fitted by us
 
 
 @dataclass(frozen=True)
@@ -166,6 +168,8 @@ class _MinorCycle:
             self._rules(facet), pyramid, cutout.residual, cutout.coupling, cutout.views, cutout.states, rows,
             len(rows) + spare, convolve, noise, self._floor, sign,
         )  # fmt: skip
+        if self._plane.is_foreign and setting.options.refit:
+            island.replace(without_mixed_heaps(island.components(), setting.psfs.share(psf), setting.psfs.beam))
         if self._algorithm.fit(Problem(island, box, psf, self._letter, noise, sign, cutout.coupling, setting)):
             self.cut_short = True
         rows = island.components()

@@ -94,7 +94,10 @@ class Residual:
         if setting.options.positive and self._inputs.cube.stokes[plane] == "I":
             peaks = peaks_of(table, setting)
             seeds = without_negative_artefacts(seeds, table[:, X], table[:, Y], peaks, setting.psfs.beam)
-        return Plane(plane, table, stats, seeds, levels)
+        previous = self._inputs.previous
+        return Plane(
+            plane, table, stats, seeds, levels, bool(previous and previous.history[-1].action == "initial model")
+        )
 
     def judged(self, earlier: tuple[Cycle, ...]) -> Cycle:
         inputs, model, first = self._inputs, self._model, self._stats[0]

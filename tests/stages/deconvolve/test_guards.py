@@ -7,7 +7,7 @@ import pytest
 
 from facetflow.stages.core.products.model import Model
 from facetflow.stages.core.runtime import log
-from support.telescope import Source, Telescope, measure, power_law
+from support.telescope import CHANNELS, Source, Telescope, measure, power_law
 
 POINTS = [Source(20, 20, power_law(5, -1)), Source(70, 40, power_law(0.1, -0.7))]
 ALGORITHMS = ["hmp", "ssd", "hogbom"]
@@ -156,3 +156,17 @@ def test_an_initial_model_worse_than_none_is_dropped(tmp_path):
 
     assert verdict.history[1].action == "undone"
     assert measure(model, POINTS[0]) == pytest.approx(POINTS[0].spectra, rel=0.01)
+
+
+def test_an_initial_model_of_pixels_of_both_signs_does_not_come_to_ring(tmp_path):
+    source = Source(50.5, 45.5, power_law(1, 0))
+    telescope = Telescope(tmp_path, [source], noise=1e-3, bands=1)
+    y, x = np.mgrid[36:56, 41:61].reshape(2, -1).astype(np.int32)
+    taper = np.cos(np.pi * (x - source.x) / 21) * np.cos(np.pi * (y - source.y) / 21)
+    flux = (0.9 * taper * np.sinc(x - source.x) * np.sinc(y - source.y))[:, None, None] * np.ones((1, 1, 2))
+    Model(telescope.grid, "I", CHANNELS[[0, -1]], x, y, flux, True).write(tmp_path / "old.h5")
+
+    verdict, model = telescope.clean(initial_model=tmp_path / "old.h5", threshold="1sigma")
+
+    assert verdict.best.rms < 1.1e-3 and measure(model, source, 12).mean() == pytest.approx(1, abs=0.03)
+    assert model.sources.flux[:, 0, 0].clip(max=0).sum() > -0.05
