@@ -7,7 +7,6 @@ from pathlib import Path
 
 from facetflow.stages.core.beams.model import Beam
 from facetflow.stages.core.beams.names import model_for
-from facetflow.stages.core.beams.response import width_at
 from facetflow.stages.core.options.jones import BeamOptions
 from facetflow.stages.core.products.observed import channel_frequencies
 from facetflow.stages.core.products.visibilities import Observation
@@ -93,9 +92,3 @@ def typical_beam(options: BeamOptions, observations: Sequence[Observation]) -> t
     frequency, observation = sorted(bands, key=lambda band: band[0])[len(bands) // 2]
     beam = open_beam(options, observation)
     return (beam, frequency) if beam else None
-
-
-def half_power_width(options: BeamOptions, observations: Sequence[Observation]) -> float | None:
-    """The full width of `typical_beam`, in radians."""
-    typical = typical_beam(options, observations)
-    return width_at(*typical) if typical else None

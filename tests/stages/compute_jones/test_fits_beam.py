@@ -8,7 +8,8 @@ from astropy.io import fits
 from astropy.time import Time
 from astropy.utils import iers
 
-from facetflow.stages.core.beams import beam_files, beam_problems, half_power_width
+from facetflow.stages.core.beams import beam_files, beam_problems
+from facetflow.stages.core.beams.coverage import beam_coverage
 from facetflow.stages.core.beams.earth import parallactic_angles, zeniths
 from facetflow.stages.core.options.declare import parse_options
 from facetflow.stages.core.options.jones import BeamOptions
@@ -182,8 +183,8 @@ def test_facets_beyond_the_cube_get_a_warning(tmp_path, cubes):
 
 def test_the_half_power_width(tmp_path):
     options = parse_options(BeamOptions, {"model": "fits", "files": write_beam(tmp_path, symmetric, PLANES)})
-    assert half_power_width(options, [OBSERVED]) == pytest.approx(0.05, rel=0.01)
-    assert half_power_width(BeamOptions(), [OBSERVED]) is None
+    assert beam_coverage(options, [OBSERVED]).width == pytest.approx(0.05, rel=0.01)
+    assert beam_coverage(BeamOptions(), [OBSERVED]) is None
 
 
 def test_file_names_follow_the_case_of_the_variables():

@@ -6,7 +6,8 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from facetflow.stages.core.beams import beam_problems, half_power_width
+from facetflow.stages.core.beams import beam_problems
+from facetflow.stages.core.beams.coverage import beam_coverage
 from facetflow.stages.core.formats.measurement_set import describe
 from facetflow.stages.core.maths.geometry import Direction
 from facetflow.stages.core.options.data import DataOptions
@@ -90,7 +91,7 @@ def test_only_the_applied_part_is_removed_and_on_the_left(tmp_path, real_ms):
 
 @needs_everybeam
 def test_the_width_is_that_of_a_station(real_ms):
-    width = half_power_width(LOFAR, [observe(real_ms("lofar_hba_3c48"))])
+    width = beam_coverage(LOFAR, [observe(real_ms("lofar_hba_3c48"))]).width
     assert 0.7 < width / (299792458 / 134.4e6 / 30.75) < 1.3
 
 

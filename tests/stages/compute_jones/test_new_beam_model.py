@@ -9,6 +9,7 @@ import pytest
 
 from facetflow.stages.compute_jones.beam import beam_terms
 from facetflow.stages.core import beams
+from facetflow.stages.core.beams.coverage import beam_coverage
 from facetflow.stages.core.options.jones import BeamOptions
 from facetflow.stages.core.products.jones import Jones
 from support.jones import CENTRE, C, expand, observation, square_facets
@@ -35,4 +36,4 @@ def test_the_beam_at_the_facets_and_its_width(tmp_path, gaussian):
     power = np.abs(expand(Jones.read(tmp_path / "jones.h5"), observed)[:, 0, :, 0, 0, 0]) ** 2
     radii = np.arcsin(np.hypot(*CENTRE.lmn(facets.centres)[:, :2].T))
     np.testing.assert_allclose(power, 0.5 ** (2 * radii[:, None] / widths) ** 2, rtol=1e-5)
-    assert beams.half_power_width(gaussian, [observed]) == pytest.approx(widths[1], rel=0.01)
+    assert beam_coverage(gaussian, [observed]).width == pytest.approx(widths[1], rel=0.01)
