@@ -28,7 +28,7 @@ _NODE_BYTES_PER_THREAD = 3e8  # holding more gains nothing, but for the groups o
 # Nodes beyond this for each pixel are transformed in instalments. That adds about a seventh to the work, but lets
 # several groups share a reading of large data, and gives every thread a tile.
 _NODE_BYTES_PER_PIXEL = 80
-_TASKS_PER_THREAD, _SMALLEST_TASK = 8, 1 << 17  # small data are cut finer, so that many threads find work
+_TASKS_PER_THREAD, _SMALLEST_TASK = 4, 1 << 17  # small data are cut finer, so that many threads find work
 _BRANCH_BYTES = 64e6  # the usual rows of a trunk, for one chunk
 _LONG_BASELINES = 3  # times the usual, in a chunk that has only those
 

@@ -99,14 +99,19 @@ def test_spectra_are_right_in_every_channel(kind, accuracy, band, way):
 
 
 @pytest.mark.parametrize("way", GRIDS)
-def test_smearing_is_the_mean_over_each_interval_and_channel(way):
-    rng = np.random.default_rng(6)
+@pytest.mark.parametrize("tree", [False, True])
+def test_smearing_is_the_mean_over_each_interval_and_channel(way, tree, request):
+    rng, count = np.random.default_rng(6), 40 if tree else 9
     chunk, facets, labels = observation(rng, channels=24)
+    if tree:
+        planned, (facets, labels) = request.getfixturevalue("trees"), random_facets(rng, 120, 110, 8e-4, 40)
+        shared = replace(chunk.jones[0], direction_index=np.arange(40) % 3)
+        chunk = with_gains(chunk, shared, random_factor(rng, chunk, 40, 4))
     baselines = rng.normal(size=(10, 3)) * np.geomspace(100, 4000, 10)[:, None]
     seconds = chunk.time[:30] - 5e9
     chunk = replace(chunk, uvw=sums.track(baselines, seconds).reshape(-1, 3))
-    x, y, lm = points(rng, facets, 9)
-    components = components_at(facets, lm, lambda nu: np.tile((nu / 1.4e8) ** -0.7, (9, 1)))
+    x, y, lm = points(rng, facets, count)
+    components = components_at(facets, lm, lambda nu: np.tile((nu / 1.4e8) ** -0.7, (count, 1)))
 
     found = predict(chunk, facets, components, Engine(1e-4, smearing=Smearing.at(sums.DECLINATION, 1e-4)), way)
 
@@ -124,11 +129,15 @@ def test_smearing_is_the_mean_over_each_interval_and_channel(way):
 
     assert relative_error(found, visibilities(*(part / 2 for part in np.polynomial.legendre.leggauss(9)))) <= 1e-4
     assert relative_error(found, visibilities([0], [1])) > 0.02
+    assert not tree or planned
 
 
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("memory", [1e3, 6e5, 1e9])
-def test_many_grids_and_sums_are_each_subtracted_once_in_any_memory(memory, threads):
+@pytest.mark.parametrize("tree", [False, True])
+def test_many_grids_and_sums_are_each_subtracted_once_in_any_memory(tree, memory, threads, request):
+    if tree:
+        request.getfixturevalue("trees")
     rng = np.random.default_rng(8)
     chunk = random_chunk(rng, np.linspace(1.2e8, 1.7e8, 40), 900, dumps=30)
     facets, labels = random_facets(rng, 120, 110, 8e-4, 30)
@@ -143,7 +152,8 @@ def test_many_grids_and_sums_are_each_subtracted_once_in_any_memory(memory, thre
     workload = Priced.measure([chunk], 1e-4, facets.grid)
     components = components_at(facets, lm, lambda nu: np.ones((90, len(nu))))
     sky = arrange_sky(components, facets, chunk.frequencies, workload)
-    assert 2 < sum(bool(group.members[0].grid) for group in sky.groups) < len(sky.groups)
+    assert 16 < sum(bool(patch.grid) for patch in sky.patches) < len(sky.patches)
+    assert all(bool(group.trunk) == tree for group in sky.groups)
     blocks = [(first, chunk.rows(slice(first, first + 60))) for first in range(0, 300, 60)]
 
     results = list(Predictor(Engine(1e-4, threads, memory), workload, sky).add_to(blocks, -1))

@@ -45,10 +45,12 @@ class ChunkGains:
         self._frequencies, self._cell = _cells(chunk.frequencies, frequency_edges)
 
         present = np.flatnonzero(np.bincount(np.concatenate([chunk.antenna1, chunk.antenna2])))
-        kinds = np.array([np.zeros_like(present), *(factor.antenna_index[present] for factor in chunk.jones)])
-        _, first, kind = np.unique(kinds, axis=1, return_index=True, return_inverse=True)
+        kind = np.zeros_like(present)
+        for factor in chunk.jones:  # antennas are of one kind if they have the same place in every factor
+            kind = np.unique(kind * factor.values.shape[3] + factor.antenna_index[present], return_inverse=True)[1]
+        first = np.unique(kind, return_index=True)[1]
         place = np.zeros(present[-1] + 1, np.int32)
-        place[present] = kind.ravel()
+        place[present] = kind
         self._antennas, self._antenna1, self._antenna2 = present[first], place[chunk.antenna1], place[chunk.antenna2]
         self._indices = [self._index(factor) for factor in chunk.jones]
         self.cells = len(self._frequencies)

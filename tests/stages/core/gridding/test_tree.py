@@ -32,20 +32,6 @@ CASES = [
 ]
 
 
-@pytest.fixture
-def trees(monkeypatch):
-    """Makes a tree the cheaper way, and lists the number of branches in each that is planned."""
-    made = []
-
-    def tree_cost(workload, inner, branch_radii, radii):
-        made.append(len(radii))
-        return 1 / len(radii)
-
-    monkeypatch.setattr(Workload, "flat_cost", lambda workload, radii: 1e9)
-    monkeypatch.setattr(Workload, "tree_cost", tree_cost)
-    return made
-
-
 def field(case, dumps=70):
     gains, beams, measured = CASES[case]
     rng = np.random.default_rng(case)
