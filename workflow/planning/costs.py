@@ -7,8 +7,9 @@ from facetflow.workflow.planning.findings import Findings
 
 PER_SET = ("ingest", "compute-jones")  # stages with a job for each Measurement Set
 _START_UP = 0.7  # seconds, for each job
-_READING = 4  # reading a sample costs as much as taking it to this many tiles
 _TILE_PIXELS = 1e6  # in a usual tile of a large facet
+_PIXELS_PER_COMPONENT = 3000  # the sky is not known in advance; this is a crowded one, deconvolved to the noise
+_FURTHER_TERM = 0.25  # what each further Stokes visibility that the Jones terms mix in adds to the cost of a sample
 
 
 def core_seconds(stage: str, options: Options, found: Findings) -> float:
@@ -16,18 +17,21 @@ def core_seconds(stage: str, options: Options, found: Findings) -> float:
     stokes = len(options.image.stokes)
     pixels = options.image.size[0] * options.image.size[1]
     voxels = pixels * found.bands * stokes
-    facet_pairs = found.samples * (found.facets + _READING)
-    tile_pairs = found.samples * (max(found.facets, pixels / _TILE_PIXELS) + _READING)
+    mixed = 1 + _FURTHER_TERM * max(0, min(found.measured_stokes, len(found.stored_stokes)) / stokes - 1)
+    # Both the nodes of all tiles and the rows that they start from grow about as the side of the image, in tiles.
+    visits = found.samples * math.sqrt(max(found.facets, pixels / _TILE_PIXELS)) * mixed
+    gridding = 35 * visits * stokes + 150 * voxels
+    fitting = 4e5 * pixels / _PIXELS_PER_COMPONENT * stokes * (10 if options.deconvolve.algorithm == "ssd" else 1)
     nanoseconds = {
         "ingest": 200 * found.samples,
         "weigh": 40 * found.samples,
         "tessellate": 2e6 * found.facets,
         "compute-jones": 2e5 * found.facets * found.antennas * len(found.sets) * (options.beam.model != "none"),
-        "build-psf": 2 * facet_pairs + 100 * min(pixels, 64e6) * found.bands,
-        "grid-facets": 4 * tile_pairs * stokes + 150 * voxels,
+        "build-psf": 10 * visits + 100 * min(pixels, 64e6) * found.bands,
+        "grid-facets": gridding,
         "normalize": 15 * voxels,
-        "deconvolve": 60 * voxels * (10 if options.deconvolve.algorithm == "ssd" else 1),
-        "degrid-predict": 5 * tile_pairs * stokes + 150 * voxels,
+        "deconvolve": 1e9 + 10 * voxels + fitting,
+        "degrid-predict": gridding,
         "restore": 80 * pixels * stokes,
         "report": 2e9 + 10 * pixels,
     }
