@@ -1,6 +1,7 @@
 """Compares facetflow with the imagers that are installed, and measures how it scales. Prints Markdown tables.
 
-Run it on an idle machine. WSClean and DDFacet are looked for on PATH, and run on the case `small` only.
+Run it on an idle machine. WSClean and DDFacet are looked for on PATH. Both are run on the case `small`,
+and WSClean on a crowded sky. The parts `field` and `scaling` take most of the time, and run only if they are named.
 """
 
 import os
@@ -18,11 +19,17 @@ from pathlib import Path
 import imagers
 import loops
 import numpy as np
-import tasks
+import scaling
+import survey_field
 from measure import source_pixels
 
+sys.path.append(str(Path(__file__).parents[1]))
+from support.crowded import Score
+
 SIMULATIONS = {"small": [], "survey": [], "dish": [], "lba": ["--no-beam"]}
-PARTS = ["peers", "threads", "averaging", "volume", "sparsify", "loops"]
+PARTS = ["crowded", "peers", "threads", "averaging", "volume", "sparsify", "loops"]
+LONG_PARTS = ["field", "scaling"]
+MANY_CORES = (16, 32)
 
 
 def table(title, header, rows):
@@ -33,26 +40,76 @@ def table(title, header, rows):
 
 
 class Bench:
-    def __init__(self, folder, cores):
-        self.folder, self.cores = folder, cores
+    def __init__(self, folder, arguments):
+        self.folder, self.cores, self.arguments = folder, arguments.cores, arguments
         self.out = folder / "out"
         self.stage_seconds = {}
 
     def case(self, preset, *flags):
         case = self.folder / "-".join([preset, *flags]).replace("=", "")
         if not (case / "config.yaml").exists():
-            words = ["--preset", preset, "--output", case, *SIMULATIONS[preset], *flags]
+            words = ["--preset", preset, "--output", case, *SIMULATIONS.get(preset, []), *flags]
             subprocess.run(["facetflow-simulate", *words], check=True, capture_output=True)
         return case
 
-    def ours(self, case, clean=False, cores=None, settings=()):
+    def ours(self, case, clean=False, cores=None, settings=(), variables=None):
         shutil.rmtree(self.out, ignore_errors=True)
-        result = imagers.facetflow(case, self.out, clean, cores or self.cores, settings)
+        result = imagers.facetflow(case, self.out, clean, cores or self.cores, settings, variables)
         summary = json.loads((self.out / "summary.json").read_text())
         return result, summary, {stage: entry["wall_s"] for stage, entry in summary["stages"].items()}
 
     def record(self, pattern):
         return next((self.out / "work").glob(pattern))
+
+    def crowded(self, _):
+        case = self.case(self.arguments.crowded)
+
+        def row(name, result, image):
+            score = Score.of(case, self.out / image)
+            bright = float(np.percentile(np.abs(score.point_errors(100)), 90))
+            quality = score.noise_ratio, score.error_ratio, score.false_peaks(), bright, score.flux_ratio("halo")
+            return name, result.seconds, result.cpu_seconds, result.gigabytes, *quality
+
+        def rows():
+            yield row("facetflow", self.ours(case, clean=True)[0], "images/restored.int.fits")
+            if "WSClean" in imagers.installed():
+                shutil.copy(self.out / "facets.reg", case)
+                shutil.rmtree(self.out)
+                yield row("WSClean", imagers.wsclean(case, self.out, True, self.cores), "image-MFS-image-pb.fits")
+
+        header = ["Imager", "s", "Processor, s", "GB", "Noise", "Error", "False peaks", "Bright points", "Halo"]
+        table(f"{self.arguments.crowded}, deconvolved to the noise", header, rows())
+
+    def survey_field(self):
+        factor = self.arguments.shrink
+        case = self.folder / f"survey-field-{factor}"
+        if not (case / "config.yaml").exists():
+            survey_field.make(case, self.cores, survey_field.shrunk(factor))
+        return case
+
+    def field(self, _):
+        result, summary, _ = self.ours(self.survey_field(), clean=True)
+        disk = sum(path.stat().st_size for path in self.out.rglob("*") if path.is_file())
+        rows = [[stage, one["jobs"], one["wall_s"], one["cpu_s"]] for stage, one in summary["stages"].items()]
+        rows.append(["whole run", None, result.seconds, result.cpu_seconds])
+        title = (
+            f"The survey field: {summary['plan']['samples'] / 1e6:.0f} million samples, {len(summary['cycles'])} passes"
+        )
+        title += f", {result.gigabytes:.1f} GB of memory, {disk / 1e9:.1f} GB left on disk"
+        table(title, ["Stage", "Jobs", "s", "Processor, s"], rows)
+
+    def scaling(self, _):
+        self._predicted("the survey field", self.survey_field(), True, MANY_CORES)
+
+    def _predicted(self, name, case, clean, cores):
+        trace = self.folder / "trace"
+        shutil.rmtree(trace, ignore_errors=True)
+        cpu_seconds = self.ours(case, clean, 1, variables=scaling.environment(trace, max(cores)))[0].cpu_seconds
+        times = [scaling.predicted_seconds(trace, cpu_seconds, count) for count in (1, *cores)]
+        for seconds in times:
+            seconds["whole run"] = seconds.total()
+        rows = [[stage, alone, *(alone / seconds[stage] for seconds in times[1:])] for stage, alone in times[0].items()]
+        table(f"Predicted speed-up of {name}", ["Stage", "1 core, s", *(f"{count} cores" for count in cores)], rows)
 
     def peers(self, presets):
         header = ["Run", "facetflow: s, GB, flux error", "Peer", "Peer: s, GB, flux error", "Time", "Memory", "Error"]
@@ -84,17 +141,7 @@ class Bench:
         rows = [[stage, alone[stage], together[stage], alone[stage] / together[stage]] for stage in alone]
         rows.append(["whole run", one.seconds, many.seconds, one.seconds / many.seconds])
         table("survey dirty by threads", ["Stage", "1 core, s", f"{self.cores} cores, s", "Speed-up"], rows)
-
-        rows = []
-        for pattern in ("cycle0/facet-images*.record.json", "psf/*/*.record.json"):
-            printed = subprocess.check_output([sys.executable, tasks.__file__, self.record(pattern)])
-            found, stage = json.loads(printed), json.loads(self.record(pattern).read_text())["stage"]
-            first, *others = found["seconds"]
-            rows.append(
-                [stage, found["serial"] / first, found["tasks"], found["longest"], *(first / t for t in others)]
-            )
-        header = ["Stage", "Serial share", "Tasks", "Longest, s", *(f"{n} cores" for n in tasks.CORES[1:])]
-        table("Predicted speed-up", header, rows)
+        self._predicted("survey dirty", self.case("survey"), False, [self.cores])
 
     def averaging(self, _):
         def row(side):
@@ -148,13 +195,15 @@ class Bench:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--parts", nargs="+", choices=PARTS + LONG_PARTS, default=PARTS)
     parser.add_argument("--cases", nargs="+", choices=SIMULATIONS, default=list(SIMULATIONS), help="Those for `peers`.")
+    parser.add_argument("--crowded", default="crowded-large", help="The preset for `crowded`.")
+    parser.add_argument("--shrink", type=int, default=1, help="Make the survey field so many times smaller.")
     parser.add_argument("--cores", type=int, default=len(os.sched_getaffinity(0)))
     parser.add_argument("--folder", type=Path, help="Keep the simulations here (10 GB), and reuse them.")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench((arguments.folder or Path(scratch)).resolve(), arguments.cores)
+        bench = Bench((arguments.folder or Path(scratch)).resolve(), arguments)
         for part in arguments.parts:
             getattr(bench, part)(arguments.cases)
 

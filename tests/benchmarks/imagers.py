@@ -1,7 +1,9 @@
 """Each imager on a simulated case, with matched settings.
 
 dirty: the dirty image and PSF, natural weights, one band. clean: Briggs 0, the case's bands, at most six major cycles
-down to the case's threshold. ducc grids each band once, in memory, with no gains and no PSF.
+down to the case's threshold. A crowded sky is deconvolved to the noise instead, by facetflow with its defaults and by
+WSClean with the settings of a survey pipeline.
+ducc grids each band once, in memory, with no gains and no PSF.
 """
 
 import importlib.util
@@ -33,15 +35,14 @@ def installed():
     return [name for name, found in peers.items() if found]
 
 
-def facetflow(case, out, clean, cores, settings=()):
-    mode = (
-        [f"deconvolve.max_cycles={CYCLES}"]
-        if clean
-        else ["deconvolve.max_cycles=0", "image.bands=1", "weighting.scheme=natural"]
-    )
+def facetflow(case, out, clean, cores, settings=(), variables=None):
+    crowded = not preset_of(case).threshold_jy
+    mode = ["deconvolve.max_cycles=0", "image.bands=1", "weighting.scheme=natural"]
+    if clean:
+        mode = [] if crowded else [f"deconvolve.max_cycles={CYCLES}"]
     overrides = [f"--set={setting}" for setting in [f"output={out}", *mode, *settings]]
-    result = measure(["facetflow", "run", case / "config.yaml", "--cores", cores, *overrides], out, cores)
-    result.error = flux_error(case, out / "images/restored.int.fits") if clean else None
+    result = measure(["facetflow", "run", case / "config.yaml", "--cores", cores, *overrides], out, cores, variables)
+    result.error = flux_error(case, out / "images/restored.int.fits") if clean and not crowded else None
     return result
 
 
@@ -54,15 +55,18 @@ def ducc(case, out, clean, cores):
 def wsclean(case, out, clean, cores):
     preset = preset_of(case)
     words = f"-j {cores} -parallel-gridding {cores} -size {preset.size} {preset.size} -scale {preset.cell_arcsec}asec"
-    words += " -use-wgridder -reorder -no-update-model-required -temp-dir . -name image"
-    if clean:
+    words += " -scalar-visibilities -reorder -no-update-model-required -temp-dir . -name image"
+    if preset.sky == "crowded":
+        words += f" -weight briggs 0 -channels-out {preset.bands} -join-channels -fit-spectral-pol 3 -niter 1000000"
+        words += " -nmiter 15 -mgain 0.8 -multiscale -auto-mask 4 -auto-threshold 1 -parallel-deconvolution 1024"
+    elif clean:
         words += f" -weight briggs 0 -channels-out {preset.bands} -join-channels -niter 200000 -mgain 0.85"
-        words += f" -nmiter {CYCLES} -threshold {preset.threshold_jy}"
+        words += f" -nmiter {CYCLES} -abs-threshold {preset.threshold_jy}"
     else:
         words += " -weight natural -make-psf"
     gains = "-facet-regions", case / "facets.reg", "-apply-facet-solutions", case / "gains.h5", "amplitude000,phase000"
     result = measure(["wsclean", *words.split(), *gains, case / "obs.ms"], out, cores)
-    result.error = flux_error(case, out / "image-MFS-image-pb.fits") if clean else None
+    result.error = flux_error(case, out / "image-MFS-image-pb.fits") if clean and preset.sky != "crowded" else None
     return result
 
 

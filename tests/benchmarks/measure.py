@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import time
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from astropy.wcs import WCS
 class Result:
     seconds: float
     gigabytes: float
+    cpu_seconds: float
     error: float | None = None
 
 
@@ -30,17 +32,21 @@ def _private_bytes(process):
     return sum(int(fields.get(name, "0").split()[0]) for name in ("Pss_Anon", "Pss_Shmem")) * 1024
 
 
-def measure(command, folder, cores=None):
+def _cpu_seconds():
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
+def measure(command, folder, cores=None, variables=None):
     """Memory is what the kernel cannot reclaim, summed over the process tree and sampled twice a second."""
     folder.mkdir(parents=True, exist_ok=True)
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "XDG_CONFIG_HOME": str(folder), "MPLBACKEND": "Agg"}
-    start, peak = time.perf_counter(), 0
+    start, cpu_before, peak = time.perf_counter(), _cpu_seconds(), 0
     with (folder / "printed.log").open("w") as log:
         job = psutil.Popen(
             list(map(str, command)),
             cwd=folder,
-            env=environment,
+            env=environment | (variables or {}),
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,
@@ -54,7 +60,7 @@ def measure(command, folder, cores=None):
                 peak = max(peak, sum(map(_private_bytes, [job, *job.children(recursive=True)])))
     if status:
         raise SystemExit(f"{command[0]} failed: see {folder / 'printed.log'}")
-    return Result(time.perf_counter() - start, peak / 1e9)
+    return Result(time.perf_counter() - start, peak / 1e9, _cpu_seconds() - cpu_before)
 
 
 def source_pixels(case, image):
