@@ -13,7 +13,7 @@ nav:
   - index.md
   - tutorial.md
   - Using it: [running.md, data.md, jones.md, beams.md, facets.md, deconvolution.md, cubes.md, outputs.md]
-  - In place of another imager: [wsclean.md, migrating.md]
+  - In place of another imager: [wsclean.md, ddfacet.md, migrating.md]
   - Building on it: [snakemake.md, clusters.md, api.md]
   - Reference: [options.md, stages.md, text-inputs.md, formats.md, glossary.md, CHANGELOG.md]
   - How it works: [method.md, performance.md, simulation.md, architecture.md, CONTRIBUTING.md]
