@@ -131,7 +131,7 @@ class _Statistics:
                 f"{max(part.greatest for part in found):.3g} Jy"
             )
             limit = max(ceiling, 0.9 * min(part.least for part in found))
-            advice = f"Unless they are real, as a bright line or flare is, flag them, or set data.max_amplitude to {limit:.2g}Jy."
+            advice = f"Unless they are a line or a flare, flag them, or set data.max_amplitude to {limit:.2g}Jy."
             self._record([part.hits for part in found], what, advice)
 
     def weights(self) -> None:
