@@ -27,6 +27,7 @@ _PEAK_MATTERS = 0.9  # a higher peak counts as worse unless the rms has fallen t
 _FALLING_RMS, _FALLING_PEAK = 0.03, 0.25  # the shares by which one of them must fall in a cycle
 _STRAGGLER = 1.4  # some peak always drifts just over the level as the noise changes; one this far over is real
 _STUCK = 2 * _STRAGGLER  # a peak this far over the level belies "the noise is reached"
+_BEYOND_NOISE = 8  # times the typical noise; noise alone gives no such peak in any image
 _SPARSE_SIGMAS = 5  # a peak of a sparsified cube that is lower may be its noise
 _UNKNOWN_CONFUSION = 3  # times the threshold: with no thermal noise known, a higher peak is worth a trial
 _ROUNDING = 1.001
@@ -128,6 +129,12 @@ def _conclusion(
     if not ratio:
         return (
             f"No peak stands out from the local noise. {levels}; the data give no thermal noise to compare with.",
+            False,
+        )
+    if final.peak > _BEYOND_NOISE * final.noise:
+        return (
+            f"The noise is reached in most of the image, but not everywhere. {levels}, which is {ratio:.2f} times "
+            "thermal. Look at the residual round the bright sources, and check their calibration.",
             False,
         )
     return (

@@ -65,3 +65,12 @@ def test_a_peak_that_stands_out_but_will_not_fall(tmp_path):
     decision = judge([replace(stuck, cycle=0), replace(stuck, cycle=1)], 0, DeconvolveOptions(), False, 0.01, str)
 
     assert decision.action == "stopped" and decision.reason.startswith("The residual has stopped falling")
+
+
+def test_a_high_peak_in_a_noisy_corner_is_not_passed_over(tmp_path):
+    cycle = Telescope(tmp_path, [POINT], noise=1e-3).clean()[0].best
+    left = replace(cycle, cycle=0, peak=12e-3, cleanable=0, significance=0)
+
+    decision = judge([left], 0, DeconvolveOptions(), False, 0.01, str)
+
+    assert decision.reason.startswith("The noise is reached in most of the image, but not everywhere")
