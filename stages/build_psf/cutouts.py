@@ -59,7 +59,7 @@ def central_cutout(facets: Facets, facet: int, workload: Workload) -> Tile:
     while True:
         x, y = grid.width // 2, grid.height // 2
         box = Box(x - half, x + half, y - half, y + half) & grid.box
-        tile = Tile.around(facet, grid, np.array([box.x0, box.x1 - 1] * 2), np.repeat([box.y0, box.y1 - 1], 2))
+        tile = Tile.of_box(facet, grid, box)
         if half == 1 or (tile.extent.radius < 1 and np.isfinite(workload.grid_cost(tile, 1))):
             return tile if half > 1 else replace(tile, depth=0.0)
         half = half * 7 // 8

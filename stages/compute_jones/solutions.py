@@ -151,9 +151,7 @@ def _with_phases(amplitudes: Term, phases: Term) -> Term:
 
 def _phasors(phases: np.ndarray) -> np.ndarray:
     wrapped = (phases - 2 * np.pi * np.rint(phases / (2 * np.pi))).astype(np.float32)
-    phasors = np.empty(phases.shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(wrapped), np.sin(wrapped)
-    return phasors
+    return matrices.phasors(wrapped)
 
 
 def _used_part(term: Term, apply: str, observation: Observation) -> Term:

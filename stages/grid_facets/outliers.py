@@ -11,10 +11,7 @@ class Outliers:
     """Their tiles are gridded in the same pass as the others. `images` are whole after `normalise`."""
 
     def __init__(self, facets: Facets, bands: int, stokes: str) -> None:
-        self.tiles = [
-            Tile.around(facet, facets.grid, np.array([box.x0, box.x1 - 1] * 2), np.repeat([box.y0, box.y1 - 1], 2))
-            for facet, box in facets.outlier_boxes.items()
-        ]
+        self.tiles = [Tile.of_box(facet, facets.grid, box) for facet, box in facets.outlier_boxes.items()]
         self._stokes = stokes
         self._pixels = {tile.facet: np.zeros((bands, len(stokes), *tile.box.shape), np.float32) for tile in self.tiles}
         self.images = [OutlierImage(facet, pixels) for facet, pixels in self._pixels.items()]
@@ -23,7 +20,7 @@ class Outliers:
         self._pixels[tile.facet][band, self._stokes.index(letter)] = pixels
 
     def normalise(self, response: Response) -> None:
-        divisors = response.band_weight * response.gain
+        divisors = response.divisors
         factors = np.divide(1, divisors, out=np.zeros(divisors.shape, np.float32), where=divisors > 0)
         for facet, pixels in self._pixels.items():
             pixels *= factors[facet, :, None, None, None]

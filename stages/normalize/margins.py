@@ -27,7 +27,7 @@ class FacetMargins(Sequence[Margin]):
             if tile.margin is not None:
                 by_facet[tile.facet].append(tile)
         self._tiles = sorted(by_facet.items())
-        self._divisors = response.band_weight * response.gain
+        self._divisors = response.divisors
         self._facets, self._stokes, self._width, self._threads = facets, stokes, width, threads
 
     def __len__(self) -> int:

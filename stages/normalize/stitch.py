@@ -55,7 +55,7 @@ def stitch(tiles: Sequence[TileImage], response: Response, grid: ImageGrid, stok
 
     A source of S Jy then peaks at S sqrt(N). A facet with no data in a band adds nothing to it.
     """
-    divisors, planes = response.band_weight * response.gain, tiles_by_plane(tiles, stokes)
+    divisors, planes = response.divisors, tiles_by_plane(tiles, stokes)
     shape = (len(response.bands), len(stokes), *grid.shape)
     tasks = [(plane, strip) for plane in np.ndindex(shape[:2]) for strip in grid.strips(STRIP_PIXELS)]
 

@@ -27,17 +27,18 @@ def run(
     """Cut the image into facets, each tied to one direction."""
     from facetflow.stages.core.maths.geometry import ImageGrid
     from facetflow.stages.core.products.visibilities import Visibilities
+    from facetflow.stages.tessellate.outliers import listed_places
     from facetflow.stages.tessellate.plan import plan_facets
 
-    observations = [Visibilities.read(path).observation for path in visibilities]
+    sets = [Visibilities.read(path) for path in visibilities]
+    observations = [one.observation for one in sets]
     grid = ImageGrid(*image.size, image.cell, observations[0].centre)
     outliers = None
     if image.outliers and not sky:
-        from facetflow.stages.tessellate.outliers import listed_places
-        from facetflow.stages.tessellate.search import find_outliers
-
         if isinstance(image.outliers, str):
-            outliers = find_outliers([Visibilities.read(path) for path in visibilities], grid, limits.threads)
+            from facetflow.stages.tessellate.search import find_outliers
+
+            outliers = find_outliers(sets, grid, limits.threads)
         else:
             outliers = listed_places(image.outliers, grid)
     product, text = plan_facets(grid, observations, facets, solutions, beam, sky, outliers)

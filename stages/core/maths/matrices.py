@@ -53,3 +53,10 @@ def spread_flags(values: np.ndarray) -> np.ndarray:
     if not (finite := np.isfinite(values)).all():
         values[~finite.all(-1)] = np.nan
     return values
+
+
+def phasors(phases: np.ndarray) -> np.ndarray:
+    """exp(i phases), as complex64."""
+    result = np.empty(phases.shape, np.complex64)
+    result.real, result.imag = np.cos(phases), np.sin(phases)
+    return result

@@ -45,10 +45,15 @@ class Response:
         """(facet, band) sqrt(N): the peak in the apparent image of a source of 1 Jy."""
         return np.sqrt(_ratio(self.power @ self.bands.membership, self.band_weight))
 
+    @property
+    def divisors(self) -> np.ndarray:
+        """(facet, band) sum(w) sqrt(N): the weighted adjoint over this is the apparent image."""
+        return self.band_weight * self.gain
+
     def apparent(self, spectra: np.ndarray) -> np.ndarray:
         """(facet, band, k): the apparent peaks of sources whose flux in each channel is `spectra`, (chan, k)."""
         in_bands = np.stack([self.power[:, band > 0] @ spectra[band > 0] for band in self.bands.membership.T], 1)
-        return _ratio(in_bands, (self.gain * self.band_weight)[..., None])
+        return _ratio(in_bands, self.divisors[..., None])
 
 
 @dataclass(frozen=True)

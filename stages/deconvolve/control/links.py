@@ -6,12 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from facetflow.stages.core.products.mask import Mask
-from facetflow.stages.deconvolve.control.minor_cycle import Plane
+from facetflow.stages.deconvolve.control.minor_cycle import Plane, discs_of
 from facetflow.stages.deconvolve.control.seeds import find_seeds
 from facetflow.stages.deconvolve.islands.cutout import UserMask
-from facetflow.stages.deconvolve.islands.table import X, Y, principal_variances
 from facetflow.stages.deconvolve.islands.windows import Discs, IslandMap
-from facetflow.stages.deconvolve.psf_set import FWHM_SIGMAS
 from facetflow.stages.deconvolve.solvers.broad import is_broad
 from facetflow.stages.deconvolve.solvers.problem import Setting
 
@@ -38,9 +36,8 @@ def linked_masks(
 
 def _own_sources(plane: Plane, setting: Setting) -> np.ndarray:
     """(3, disc): x, y and the width of its components and its significant peaks."""
-    table, seeds = plane.table[~is_broad(plane.table, setting)], plane.seeds
-    widths = np.append(FWHM_SIGMAS * np.sqrt(principal_variances(table)[0]), setting.scales.widths[seeds.scale])
-    return np.array([np.append(table[:, X], seeds.x), np.append(table[:, Y], seeds.y), widths])
+    discs = discs_of(plane.table[~is_broad(plane.table, setting)], plane.seeds, setting)
+    return np.array([discs.x, discs.y, discs.widths])
 
 
 def _joint_peaks(plane: Plane, leaders: Sequence[Plane], setting: Setting, threads: int) -> np.ndarray:

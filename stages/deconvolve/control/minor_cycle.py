@@ -54,6 +54,12 @@ def peaks_of(table: np.ndarray, setting: Setting) -> np.ndarray:
     return flux * beam / np.sqrt((beam + table[:, XX]) * (beam + table[:, YY]))
 
 
+def discs_of(table: np.ndarray, seeds: Seeds, setting: Setting) -> Discs:
+    """Those of the components come first."""
+    widths = np.append(FWHM_SIGMAS * np.sqrt(principal_variances(table)[0]), setting.scales.widths[seeds.scale])
+    return Discs(np.append(table[:, X], seeds.x), np.append(table[:, Y], seeds.y), widths)
+
+
 def run_minor_cycle(
     cube: Cube, plane: Plane, floor: float, user: UserMask | None, setting: Setting, threads: int
 ) -> Outcome:
@@ -77,13 +83,12 @@ def _fit_islands(
     cube: Cube, plane: Plane, floor: float, user: UserMask | None, setting: Setting, threads: int
 ) -> Outcome:
     seeds, table = plane.seeds.select(np.abs(plane.seeds.brightness) > floor), plane.table
-    widths = np.append(FWHM_SIGMAS * np.sqrt(principal_variances(table)[0]), setting.scales.widths[seeds.scale])
-    discs = Discs(np.append(table[:, X], seeds.x), np.append(table[:, Y], seeds.y), widths)
+    discs = discs_of(table, seeds, setting)
     islands = IslandMap.of(discs, cube.grid, setting.psfs.beam)
-    if not len(widths):
+    if not len(discs.widths):
         return Outcome(table, islands, False)
     islands = islands.with_coupled_merged(discs, np.append(peaks_of(table, setting), seeds.brightness), setting.psfs)
-    windows = find_windows(discs, np.arange(len(widths)) < len(table), islands, setting.psfs)
+    windows = find_windows(discs, np.arange(len(discs.widths)) < len(table), islands, setting.psfs)
     cycle = _MinorCycle(windows, discs, plane, seeds, floor, setting, cube.stokes[plane.number])
     cycle.run(Cutter(cube, plane.number, setting.psfs, islands, user), threads)
     return Outcome(cycle.components(), islands, cycle.cut_short)

@@ -14,6 +14,7 @@ import numpy as np
 import shapely
 
 from facetflow.stages.core.formats.solutions.table import SAME_DIRECTION
+from facetflow.stages.core.maths import matrices
 
 # T, for a field of radius 1. The kernel is positive definite from 2.4. Directions that lie nearly on one line get the
 # lower value, or their noise would tilt the plane steeply across it.
@@ -136,9 +137,9 @@ def mixed_gains(spline: Spline, gains: np.ndarray, mixing: Mixing, own: np.ndarr
     mixed = np.exp(mixing(np.log(sizes))).astype(np.complex64)
     if gains.shape[-1] == 4 or (np.abs(units - 1) > 1e-6).any():
         phases, shared = _unwrapped(spline, units)
-        mixed *= _phasors(mixing(phases) + shared[own])
+        mixed *= matrices.phasors(mixing(phases) + shared[own])
         if gains.shape[-1] == 4:
-            shapes = units * _phasors(-phases - shared)
+            shapes = units * matrices.phasors(-phases - shared)
             shapes = mixing(shapes.real) + 1j * mixing(shapes.imag)
             mixed = mixed * shapes * (1 / np.linalg.norm(shapes, axis=-1, keepdims=True))
     return mixed.reshape(*mixed.shape[:4], -1)
@@ -152,16 +153,10 @@ def _unwrapped(spline: Spline, units: np.ndarray) -> tuple[np.ndarray, np.ndarra
     count, times, frequencies = units.shape[:3]
     shared = spline.summed(units.reshape(count, times * frequencies, -1), _turn)
     shared = np.nan_to_num(shared).reshape(count, times, frequencies, 1, 1, 1)
-    aligned = (units * _phasors(-shared)).reshape(count, -1, units.shape[-1])
+    aligned = (units * matrices.phasors(-shared)).reshape(count, -1, units.shape[-1])
     first = aligned[np.isfinite(aligned[..., 0]).argmax(0), np.arange(aligned.shape[1]), 0]
     return (spline.summed(aligned, _turn) + np.angle(first)).reshape(*units.shape[:-1], 1), shared
 
 
 def _turn(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return np.angle(np.nansum(before.conj() * after, -1))
-
-
-def _phasors(phases: np.ndarray) -> np.ndarray:
-    phasors = np.empty(phases.shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(phases), np.sin(phases)
-    return phasors

@@ -83,6 +83,10 @@ class Tile(Patch):
         rise = min(-centre[2], (offsets[:, :2] @ -centre[:2]).max() / max(1 + centre[2], 1e-30))
         return cls(facet, centre, Extent.of(np.vstack([offsets, [0, 0, rise]])), box, grid.cell, float(depth))
 
+    @classmethod
+    def of_box(cls, facet: int, grid: ImageGrid, box: Box) -> "Tile":
+        return cls.around(facet, grid, np.array([box.x0, box.x1 - 1] * 2), np.repeat([box.y0, box.y1 - 1], 2))
+
     @property
     def pixels(self) -> int:
         return self.box.shape[0] * self.box.shape[1]
