@@ -145,6 +145,10 @@ class Nodes:
     def time_nodes(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
 
 @type_check_only
+class _TileGrid(_Grid, Protocol):
+    real: bool
+
+@type_check_only
 class Kernels(Protocol):
     __name__: str
 
@@ -182,7 +186,7 @@ class Kernels(Protocol):
         centres: np.ndarray,
         node_values: np.ndarray,  # (patch, node) floats
     ) -> None: ...
-    def spread(self, plane: _Grid, parts: Iterable[tuple[Nodes, np.ndarray]], rows_used: np.ndarray) -> None: ...
+    def spread(self, plane: _TileGrid, parts: Iterable[tuple[Nodes, np.ndarray]], rows_used: np.ndarray) -> None: ...
     def gather(
         self,
         plane: _Grid,
@@ -224,4 +228,4 @@ class Kernels(Protocol):
     def curvature_map(
         self, dl: np.ndarray, dm: np.ndarray, l0: float, m0: float, n0: float, depth: float
     ) -> np.ndarray: ...
-    def add_plane(self, target: np.ndarray, source: np.ndarray, t: np.ndarray, order: int) -> None: ...
+    def add_plane(self, image: np.ndarray, first: int, t: np.ndarray, order: int, strip: np.ndarray, to_strip: bool) -> None: ...

@@ -21,14 +21,28 @@ typedef struct { vf re, im; } cvf;
 #endif
 
 INLINE vf splat(float x) { return (vf){x, x, x, x, x, x, x, x}; }
-INLINE vf halves(float a, float b) { return SHUFFLE(splat(a), splat(b), 0, 1, 2, 3, 12, 13, 14, 15); }
 INLINE vf repeat4(float a, float b, float c, float d) { return (vf){a, b, c, d, a, b, c, d}; }
-INLINE vf alternate_pairs(float a, float b) { return SHUFFLE(splat(a), splat(b), 0, 1, 10, 11, 4, 5, 14, 15); }
 INLINE float lane(vf v, int i) { return v[i]; }
 
 typedef float unaligned_vf __attribute__((vector_size(32), aligned(4), may_alias));
 INLINE vf load(const float *p) { return *(const unaligned_vf *)p; }
 INLINE void store(float *p, vf v) { *(unaligned_vf *)p = v; }
+
+#if defined(__AVX2__) /* left to itself, the compiler builds these one lane at a time */
+#define BLEND(a, b, mask, ...) (vf) _mm256_blend_ps(_mm256_broadcast_ss(a), _mm256_broadcast_ss(b), mask)
+#else
+#define BLEND(a, b, mask, ...) SHUFFLE(splat(*(a)), splat(*(b)), __VA_ARGS__)
+#endif
+INLINE vf halves(const float *a, const float *b) { return BLEND(a, b, 0xf0, 0, 1, 2, 3, 12, 13, 14, 15); }
+INLINE vf alternate_pairs(const float *a, const float *b) { return BLEND(a, b, 0xcc, 0, 1, 10, 11, 4, 5, 14, 15); }
+
+/* Or the compiler would load the vector again for each product that it is in. */
+INLINE vf in_register(vf v) {
+#if defined(__AVX2__)
+    __asm__("" : "+x"(v));
+#endif
+    return v;
+}
 
 /* p[0] to p[3], each twice */
 INLINE vf load_doubled(const float *p) {
@@ -55,6 +69,17 @@ INLINE int all_at_most(vf a, vf b) {
     return holds[0] & holds[1] & holds[2] & holds[3] & holds[4] & holds[5] & holds[6] & holds[7];
 #endif
 }
+/* Bit i is set if p[i + 1] differs from p[i], for i < 8. */
+INLINE unsigned changes(const int *p) {
+    vi differs = (vi)load((const float *)p) != (vi)load((const float *)p + 1);
+#if defined(__AVX2__)
+    return _mm256_movemask_ps((__m256)differs);
+#else
+    unsigned bits = 0;
+    for (int i = 0; i < 8; i++) bits |= differs[i] & 1 << i;
+    return bits;
+#endif
+}
 INLINE float total(vf v) { return ((v[0] + v[4]) + (v[1] + v[5])) + ((v[2] + v[6]) + (v[3] + v[7])); }
 
 INLINE cvf complex_of(vf re, vf im) { return (cvf){re, im}; }
@@ -64,6 +89,9 @@ INLINE cvf scaled(cvf a, vf s) { return (cvf){a.re * s, a.im * s}; }
 INLINE cvf times_i(cvf a) { return (cvf){-a.im, a.re}; }
 INLINE cvf times(cvf a, cvf b) { return (cvf){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
 INLINE cvf times_conj(cvf a, cvf b) { return (cvf){a.re * b.re + a.im * b.im, a.im * b.re - a.re * b.im}; }
+INLINE cvf add_times_conj(cvf sum, cvf a, cvf b) {
+    return (cvf){sum.re + a.re * b.re + a.im * b.im, sum.im + a.im * b.re - a.re * b.im};
+}
 INLINE vf norm(cvf a) { return a.re * a.re + a.im * a.im; }
 
 INLINE vf pair_sums(vf a, vf b) {
@@ -112,8 +140,8 @@ INLINE cvf phasor(vf turns) {
     return (cvf){(vf)((vi)c ^ swap ^ (((quarter + 1) & 2) << 30)), (vf)((vi)s ^ swap ^ ((quarter & 2) << 30))};
 }
 
-/* exp(2 pi i scale x) for eight doubles, whose whole turns are taken off before precision drops. */
-INLINE cvf phasor_of_doubles(const double *x, double scale) {
+/* scale x for eight doubles, less the whole turns, which are taken off before precision drops. */
+INLINE vf part_turns(const double *x, double scale) {
     typedef double vd __attribute__((vector_size(32)));
     typedef float half_vf __attribute__((vector_size(16)));
     vd low, high;
@@ -123,8 +151,11 @@ INLINE cvf phasor_of_doubles(const double *x, double scale) {
     high *= scale;
     half_vf a = __builtin_convertvector(low - ((low + ROUNDER_DOUBLE) - ROUNDER_DOUBLE), half_vf);
     half_vf b = __builtin_convertvector(high - ((high + ROUNDER_DOUBLE) - ROUNDER_DOUBLE), half_vf);
-    return phasor((vf){a[0], a[1], a[2], a[3], b[0], b[1], b[2], b[3]});
+    return (vf){a[0], a[1], a[2], a[3], b[0], b[1], b[2], b[3]};
 }
+
+/* exp(2 pi i scale x) */
+INLINE cvf phasor_of_doubles(const double *x, double scale) { return phasor(part_turns(x, scale)); }
 
 /* sin(2 pi turns) / (2 pi turns) */
 INLINE vf sinc(vf turns) {

@@ -8,124 +8,6 @@ cdef inline cvf broadcast(const float *value) noexcept nogil:
     return complex_of(splat(value[0]), splat(value[1]))
 
 
-cdef inline void project_some(const vf *samples, int count, int mirror, const float *weights, vf *sums, int n,
-                              int parts) noexcept nogil:
-    """sums[k] = sum over c of weights[c, k] samples[c], for k < n. Each value is `parts` vectors: real or complex.
-
-    With `mirror` 1 or -1, the first half of the samples is taken, each plus or minus its mirror image.
-    """
-    cdef vf partial[12]
-    cdef vf value[2]
-    cdef vf weight
-    cdef int c, k, part
-    for k in range(n * parts):
-        partial[k] = splat(0)
-    for c in range((count + 1) // 2 if mirror else count):
-        for part in range(parts):
-            value[part] = samples[c * parts + part]
-            if mirror > 0:
-                value[part] = value[part] + samples[(count - 1 - c) * parts + part]
-            elif mirror < 0:
-                value[part] = value[part] - samples[(count - 1 - c) * parts + part]
-        for k in range(n):
-            weight = splat(weights[c * MAX_NODES + k])
-            for part in range(parts):
-                partial[k * parts + part] = partial[k * parts + part] + weight * value[part]
-    for k in range(n * parts):
-        sums[k] = partial[k]
-
-
-cdef inline void project_piece(const vf *samples, int count, int mirror, const float *weights, vf *sums, int n,
-                               int parts) noexcept nogil:
-    cdef int now
-    while n > 0:  # at most six at a time stay in registers; each count is a loop of its own
-        now = n if n <= 6 else min(6, (n + 1) // 2)
-        if now == 6:
-            project_some(samples, count, mirror, weights, sums, 6, parts)
-        elif now == 5:
-            project_some(samples, count, mirror, weights, sums, 5, parts)
-        elif now == 4:
-            project_some(samples, count, mirror, weights, sums, 4, parts)
-        elif now == 3:
-            project_some(samples, count, mirror, weights, sums, 3, parts)
-        elif now == 2:
-            project_some(samples, count, mirror, weights, sums, 2, parts)
-        else:
-            project_some(samples, count, mirror, weights, sums, 1, parts)
-        weights, sums, n = weights + now, sums + now * parts, n - now
-
-
-cdef inline void project(const vf *samples, Layout *layout, vf *sums, int parts) noexcept nogil:
-    """One row's channels reduced to its frequency nodes."""
-    cdef int n = layout.size // layout.pieces, piece, first, count, k, part
-    cdef vf even[MAX_NODES]
-    cdef vf odd[MAX_NODES]
-    cdef const float *weights
-    if layout.identity:
-        for k in range(layout.size * parts):
-            sums[k] = samples[k]
-        return
-    for piece in range(layout.pieces):
-        first = layout.channels * piece // layout.pieces
-        count = layout.channels * (piece + 1) // layout.pieces - first
-        if layout.folded:  # halves the multiplications
-            weights = layout.folded + first * MAX_NODES
-            project_piece(samples + first * parts, count, 1, weights, even, (n + 1) // 2, parts)
-            project_piece(samples + first * parts, count, -1, weights + MAX_NODES // 2, odd, n // 2, parts)
-            for part in range(parts):
-                for k in range(n // 2):
-                    sums[k * parts + part] = even[k * parts + part] + odd[k * parts + part]
-                    sums[(n - 1 - k) * parts + part] = even[k * parts + part] - odd[k * parts + part]
-                if n % 2:
-                    sums[n // 2 * parts + part] = even[n // 2 * parts + part]
-        else:
-            project_piece(samples + first * parts, count, 0, layout.weights + first * MAX_NODES, sums, n, parts)
-        sums += n * parts
-
-
-cdef enum:
-    QUEUE = 4  # rows added to the time nodes together, which saves loads and stores
-
-
-cdef struct RowQueue:
-    vf values[QUEUE][2 * MAX_CHANNELS]
-    float weights[QUEUE][MAX_NODES]
-    int length
-
-
-cdef inline void drain(RowQueue *queue, int n, int size, vf *sums) noexcept nogil:
-    """Adds the queued rows, of `size` vectors each, to n time nodes."""
-    cdef vf weights[QUEUE]
-    cdef vf value
-    cdef int j, k, r
-    for r in range(queue.length, QUEUE):
-        memset(queue.values[r], 0, size * sizeof(vf))
-        memset(queue.weights[r], 0, n * sizeof(float))
-    for j in range(n):
-        for r in range(QUEUE):
-            weights[r] = splat(queue.weights[r][j])
-        for k in range(size):
-            value = sums[j * size + k]
-            for r in range(QUEUE):
-                value = value + weights[r] * queue.values[r][k]
-            sums[j * size + k] = value
-    queue.length = 0
-
-
-cdef inline void add_row(_Averager averager, Py_ssize_t span, Py_ssize_t row, const vf *samples, Layout *layout,
-                         RowQueue *queue, vf *sums, int parts) noexcept nogil:
-    """Takes one row's rotated samples to the span's nodes. `sums` is complete after the span's last row."""
-    cdef int size = layout.size * parts, first_node
-    cdef int n = averager.time_weights(span, row, queue.weights[queue.length], &first_node)
-    cdef bint averaged = averager.nodes.spans[span, TIME_NODES] < averager.nodes.spans[span, ROWS]
-    cdef vf *target = &queue.values[queue.length][0] if averaged else sums + first_node * size
-    project(samples, layout, target, parts)
-    if averaged:
-        queue.length += 1
-        if queue.length == QUEUE or row + 1 == averager.nodes.spans[span, FIRST_ROW] + averager.nodes.spans[span, ROWS]:
-            drain(queue, n, size, sums)
-
-
 cdef inline void emit(const vf *sums, int count, int parts, float[:, ::1] out, Py_ssize_t first) noexcept nogil:
     cdef const float *source = <const float *>sums
     cdef float *target
@@ -139,24 +21,33 @@ cdef inline void emit(const vf *sums, int count, int parts, float[:, ::1] out, P
             target[2 * k + 1] = source[(2 * k + 1) * LANES + tile] if parts == 2 else 0
 
 
-cdef inline void rotate(float data[4][2 * MAX_CHANNELS], int terms, const cvf *column, const int *cell,
-                        const Phasors *phasors, int runs, bint even, int gains, cvf *samples) noexcept nogil:
-    """samples = M^H data exp(-2 pi i b . s nu / c). Called with constants, so that each case is a loop of its own."""
+cdef inline void rotate_run(float data[4][2 * MAX_CHANNELS], int terms, const cvf *column, const int *cell,
+                            const Phasors *phasors, int run, int count, bint even, int gains,
+                            cvf *samples) noexcept nogil:
     cdef cvf phases[RUN]
     cdef cvf value
-    cdef int run, k, c, term
-    for run in range(runs):
-        run_phasors(phasors, run, even, column + cell[RUN * run] if gains == GAINS_PER_RUN else NULL, phases)
-        for k in range(RUN):
-            c = RUN * run + k
-            value = broadcast(&data[0][2 * c])
-            if gains == GAINS_REAL:
-                value = scaled(value, column[cell[c]].re)
-            elif gains != GAINS_PER_RUN:
-                value = times_conj(value, column[cell[c]])
-            for term in range(1, terms):
-                value = add(value, times_conj(broadcast(&data[term][2 * c]), column[term * MAX_CHANNELS + cell[c]]))
-            samples[c] = times_conj(value, phases[k])
+    cdef int k, c, term
+    run_phasors(phasors, run, even, column + cell[RUN * run] if gains == GAINS_PER_RUN else NULL, phases)
+    for k in range(count):
+        c = RUN * run + k
+        value = broadcast(&data[0][2 * c])
+        if gains == GAINS_REAL:
+            value = scaled(value, column[cell[c]].re)
+        elif gains != GAINS_PER_RUN:
+            value = times_conj(value, column[cell[c]])
+        for term in range(1, terms):
+            value = add_times_conj(value, broadcast(&data[term][2 * c]), column[term * MAX_CHANNELS + cell[c]])
+        samples[c] = times_conj(value, phases[k])
+
+
+cdef inline void rotate(float data[4][2 * MAX_CHANNELS], int terms, const cvf *column, const int *cell,
+                        const Phasors *phasors, int channels, bint even, int gains, cvf *samples) noexcept nogil:
+    """samples = M^H data exp(-2 pi i b . s nu / c). Called with constants, so that each case is a loop of its own."""
+    cdef int whole = (channels + RUN // 2 - 1) // RUN, run
+    for run in range(whole):
+        rotate_run(data, terms, column, cell, phasors, run, RUN, even, gains, samples)
+    if whole * RUN < channels:
+        rotate_run(data, terms, column, cell, phasors, whole, RUN // 2, even, gains, samples)
 
 
 def average_data(Nodes nodes, chunk, values, float scale, table, int pauli, centres, float[:, ::1] out):
@@ -167,29 +58,28 @@ def average_data(Nodes nodes, chunk, values, float scale, table, int pauli, cent
     cdef _Rows data = _Rows(values, nodes.n_rows, averager.channels, False)
     require_rows(chunk.weight, nodes.n_rows, averager.channels, np.float32)
     cdef const float[:, :] weight = chunk.weight
-    cdef int channels = averager.channels, runs = (channels + RUN - 1) // RUN
+    cdef int channels = averager.channels
     cdef int cell[MAX_CHANNELS]
     cdef float weighted[4][2 * MAX_CHANNELS]
     cdef cvf column[4 * MAX_CHANNELS]
     cdef cvf samples[MAX_CHANNELS]
+    cdef cvf *rotated
     cdef vf sums[2 * MAX_NODES * MAX_CHANNELS]
     cdef Phasors phasors
     cdef RowQueue queue
     cdef Layout layout
     cdef const float *source
     cdef const float *row_weight
-    cdef Py_ssize_t span, row, count
+    cdef Py_ssize_t span, row
     with nogil:
         memset(weighted, 0, sizeof(weighted))  # a last, partial run computes on these zeros
         memset(&phasors, 0, sizeof(phasors))
         for c in range(MAX_CHANNELS):
             cell[c] = mueller.cell[min(c, channels - 1)]
-        queue.length = 0
         for span in range(nodes.n_spans):
-            layout = averager.layout(span)
-            count = nodes.spans[span, TIME_NODES] * layout.size
-            memset(sums, 0, count * sizeof(cvf))
-            for row in range(nodes.spans[span, FIRST_ROW], nodes.spans[span, FIRST_ROW] + nodes.spans[span, ROWS]):
+            averager.layout(span, &layout)
+            open_span(&queue, nodes, span, 2 * layout.size, sums)
+            for row in range(queue.first, queue.end):
                 row_weight = &weight[row, 0]
                 prefetch(&weight[row + AHEAD, 0], channels)
                 for term in range(terms):
@@ -204,18 +94,24 @@ def average_data(Nodes nodes, chunk, values, float scale, table, int pauli, cent
                 if not mueller.holds(row):
                     mueller.update(row, column)
                 averager.rotation(row, &phasors)
+                rotated = <cvf *>place_for(&queue, row) if layout.identity else &samples[0]
                 if not averager.even:
-                    rotate(weighted, terms, column, cell, &phasors, runs, False, GAINS_MATRIX, samples)
+                    rotate(weighted, terms, column, cell, &phasors, channels, False, GAINS_MATRIX, rotated)
                 elif averager.gains == GAINS_PER_RUN:
-                    rotate(weighted, 1, column, cell, &phasors, runs, True, GAINS_PER_RUN, samples)
+                    rotate(weighted, 1, column, cell, &phasors, channels, True, GAINS_PER_RUN, rotated)
                 elif averager.gains == GAINS_REAL:
-                    rotate(weighted, 1, column, cell, &phasors, runs, True, GAINS_REAL, samples)
+                    rotate(weighted, 1, column, cell, &phasors, channels, True, GAINS_REAL, rotated)
                 elif averager.gains == GAINS_COMPLEX:
-                    rotate(weighted, 1, column, cell, &phasors, runs, True, GAINS_COMPLEX, samples)
+                    rotate(weighted, 1, column, cell, &phasors, channels, True, GAINS_COMPLEX, rotated)
+                elif terms == 4:
+                    rotate(weighted, 4, column, cell, &phasors, channels, True, GAINS_MATRIX, rotated)
                 else:
-                    rotate(weighted, terms, column, cell, &phasors, runs, True, GAINS_MATRIX, samples)
-                add_row(averager, span, row, <vf *>samples, &layout, &queue, sums, 2)
-            emit(sums, count, 2, out, nodes.spans[span, FIRST_NODE])
+                    rotate(weighted, terms, column, cell, &phasors, channels, True, GAINS_MATRIX, rotated)
+                if not layout.identity:
+                    project(<vf *>samples, &layout, place_for(&queue, row), 2)
+                placed(averager, &queue, row)
+            unfold(sums, queue.time_nodes, &layout, 2)
+            emit(sums, queue.time_nodes * layout.size, 2, out, nodes.spans[span, FIRST_NODE])
 
 
 cdef inline void time_first(_Averager averager, Py_ssize_t span, const float *weight, Py_ssize_t stride,
@@ -225,11 +121,11 @@ cdef inline void time_first(_Averager averager, Py_ssize_t span, const float *we
     cdef float time_weights[MAX_NODES]
     cdef vf samples[MAX_CHANNELS]
     cdef const float *source
-    cdef int n = averager.nodes.spans[span, TIME_NODES], channels = layout.channels, first_node, j, c
+    cdef int n = averager.nodes.spans[span, TIME_NODES], channels = layout.channels, j, c
     cdef Py_ssize_t first = averager.nodes.spans[span, FIRST_ROW], row
     memset(at_nodes, 0, n * sizeof(at_nodes[0]))
     for row in range(first, first + averager.nodes.spans[span, ROWS]):
-        averager.time_weights(span, row, time_weights, &first_node)
+        averager.time_weights(span, row, time_weights)
         source = weight + row * stride
         prefetch(source + AHEAD * stride, channels)
         for j in range(n):
@@ -256,27 +152,25 @@ def average_weights(Nodes nodes, chunk, float scale, table, int terms, float[:, 
     cdef vf sums[MAX_NODES * MAX_CHANNELS]
     cdef RowQueue queue
     cdef Layout layout
-    cdef Py_ssize_t span, row, count, first, stop, stride = weight.strides[0] // <Py_ssize_t>sizeof(float)
+    cdef Py_ssize_t span, row, stride = weight.strides[0] // <Py_ssize_t>sizeof(float)
     cdef int c
     with nogil:
-        queue.length = 0
         for span in range(nodes.n_spans):
-            layout = averager.layout(span)
-            count = nodes.spans[span, TIME_NODES] * layout.size
-            memset(sums, 0, count * sizeof(vf))
-            first = nodes.spans[span, FIRST_ROW]
-            stop = first + nodes.spans[span, ROWS]
-            for row in range(first, stop):
+            averager.layout(span, &layout)
+            open_span(&queue, nodes, span, layout.size, sums)
+            for row in range(queue.first, queue.end):
                 if not mueller.holds(row):
                     mueller.update_power(row, in_cells)
                     for c in range(layout.channels):
                         power[c] = in_cells[mueller.cell[c]] * splat(scale)
-                if row == first and nodes.spans[span, TIME_NODES] < stop - first and mueller.holds_all(first, stop):
+                if row == queue.first and queue.averaged and mueller.holds_all(row, queue.end):
                     time_first(averager, span, &weight[0, 0], stride, power, &layout, sums)
                     break
                 row_weight = &weight[row, 0]
                 prefetch(&weight[row + AHEAD, 0], layout.channels)
                 for c in range(layout.channels):
                     samples[c] = power[c] * splat(row_weight[c])
-                add_row(averager, span, row, samples, &layout, &queue, sums, 1)
-            emit(sums, count, 1, out, nodes.spans[span, FIRST_NODE])
+                project(samples, &layout, place_for(&queue, row), 1)
+                placed(averager, &queue, row)
+            unfold(sums, queue.time_nodes, &layout, 1)
+            emit(sums, queue.time_nodes * layout.size, 1, out, nodes.spans[span, FIRST_NODE])

@@ -59,7 +59,7 @@ cdef class _Gatherer:
         cdef Py_ssize_t spectra = self.spectra.shape[1], i, term, pair, j, k
         for i in range(batch.length):
             for k in range(HALF_TAPS):
-                across[k] = halves(batch.taps[0][2 * k][i], batch.taps[0][2 * k + 1][i])
+                across[k] = halves(&batch.taps[0][2 * k][i], &batch.taps[0][2 * k + 1][i])
             for j in range(TAPS):
                 lines[j] = splat(0)
             corner = &self.placer.grid[0, batch.row[i], 4 * batch.column[i]]
@@ -67,7 +67,7 @@ cdef class _Gatherer:
                 spectrum, cells = splat(self.spectra[batch.frequency[i], term]), corner + first_pairs[term] * plane
                 bessel = &batch.bessel[0][i]
                 for pair in range(batch.pairs[term][i]):
-                    value, row = spectrum * alternate_pairs(bessel[0], bessel[<int>BATCH]), cells
+                    value, row = spectrum * alternate_pairs(bessel, bessel + <int>BATCH), cells
                     for k in range(HALF_TAPS):
                         weights[k] = value * across[k]
                     for j in range(TAPS):
@@ -94,7 +94,7 @@ cdef class _Gatherer:
             values[2 * batch.node[i] + 1] += im[i]
 
     cdef void visit(self, Nodes nodes, Batch *batch) noexcept nogil:
-        cdef Cursor cursor = Cursor(0, 0, 0)
+        cdef Cursor cursor = Cursor(0, 0, 0, self.values)
         while self.placer.list_nodes(nodes, &cursor, batch):
             self.flush(batch)
 

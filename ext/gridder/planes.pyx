@@ -21,33 +21,50 @@ def curvature_map(const float[::1] dl not None, const float[::1] dm not None, fl
     return result
 
 
-def add_plane(float[:, :] target not None, const float[:, :] source not None, const float[:, :] t not None, int order):
-    """target += T_order(t) source. Each array's rows are contiguous."""
-    cdef Py_ssize_t width = target.shape[1], x, y
-    cdef float *out
-    cdef const float *argument
-    cdef const float *values
+cdef void add_line(float *out, const float *values, const float *t, Py_ssize_t width, int order) noexcept nogil:
+    """out += T_order(t) values"""
     cdef vf twice[4]
     cdef vf before[4]
     cdef vf current[4]
-    cdef float earlier, now
+    cdef float earlier[32]
+    cdef float now[32]
+    cdef Py_ssize_t whole = width - width % 32, x
     cdef int k, j
-    require(target.shape[0] == source.shape[0] == t.shape[0] and width == source.shape[1] == t.shape[1], "equal shapes")
-    require(width <= 1 or target.strides[1] == source.strides[1] == t.strides[1] == 4, "contiguous rows")
+    for x in range(0, whole, 32):  # four vectors, so that no step of the recurrence waits for the last
+        for j in range(4):
+            twice[j], current[j] = load(t + x + j * LANES), load(values + x + j * LANES)
+            before[j], twice[j] = twice[j] * current[j], twice[j] + twice[j]  # T_-1 = T_1
+        for k in range(order):
+            for j in range(4):
+                before[j], current[j] = current[j], twice[j] * current[j] - before[j]
+        for j in range(4):
+            store(out + x + j * LANES, load(out + x + j * LANES) + current[j])
+    out, values, t, width = out + whole, values + whole, t + whole, width - whole
+    for x in range(width):
+        earlier[x], now[x] = t[x] * values[x], values[x]
+    for k in range(order):
+        for x in range(width):
+            earlier[x], now[x] = now[x], (t[x] + t[x]) * now[x] - earlier[x]
+    for x in range(width):
+        out[x] += now[x]
+
+
+def add_plane(float[:, ::1] image not None, Py_ssize_t first, const float[:, ::1] t not None, int order,
+              float[:, ::1] strip not None, bint to_strip):
+    """Adds T_order(t) times `strip` to the image's rows from `first` on, or the other way round.
+
+    The strip is a part of a transform: the image's middle column is its first, and those before wrap round to its end.
+    """
+    cdef Py_ssize_t width = image.shape[1], before = width // 2, y, count
+    cdef float *own
+    cdef float *wrapped
+    cdef int side
+    require(image.shape[0] == t.shape[0] and 0 < width == t.shape[1] <= strip.shape[1]
+            and 0 <= first <= image.shape[0] - strip.shape[0], "a strip that lies in the image, and is as wide")
     with nogil:
-        for y in range(target.shape[0]):
-            out, values, argument = &target[y, 0], &source[y, 0], &t[y, 0]
-            for x in range(0, width - 31, 32):  # four vectors, so that no step of the recurrence waits for the last
-                for j in range(4):
-                    twice[j], current[j] = load(argument + x + j * LANES), load(values + x + j * LANES)
-                    before[j], twice[j] = twice[j] * current[j], twice[j] + twice[j]  # T_-1 = T_1
-                for k in range(order):
-                    for j in range(4):
-                        before[j], current[j] = current[j], twice[j] * current[j] - before[j]
-                for j in range(4):
-                    store(out + x + j * LANES, load(out + x + j * LANES) + current[j])
-            for x in range(width - width % 32, width):
-                earlier, now = argument[x] * values[x], values[x]
-                for k in range(order):
-                    earlier, now = now, (argument[x] + argument[x]) * now - earlier
-                out[x] += now
+        for y in range(strip.shape[0]):
+            for side in range(2):
+                own, count = &image[first + y, side * before], width - before if side else before
+                wrapped = &strip[y, 0] + (0 if side else strip.shape[1] - before)
+                add_line(wrapped if to_strip else own, own if to_strip else wrapped, &t[first + y, side * before],
+                         count, order)

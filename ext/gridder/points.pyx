@@ -7,7 +7,7 @@
 # In this file a lane is one of eight points.
 
 cdef enum:
-    BATCH = 64
+    BATCH = 64  # a bit for each fits in one word
 
 
 cdef struct Batch:
@@ -22,8 +22,8 @@ cdef struct Batch:
     float amplitude[BATCH]
     float turns[BATCH]
     # Derived.
-    int32_t column[BATCH]
-    int32_t row[BATCH]
+    int32_t column[BATCH + 1]  # one more is read, and ignored
+    int32_t row[BATCH + 1]
     int32_t pairs[MAX_SPECTRA][BATCH]
     float flip[BATCH]  # -1 for a point moved to the other half of the plane
     float offset[2][BATCH]
@@ -34,6 +34,7 @@ cdef struct Batch:
 cdef struct Cursor:  # the next node to be listed
     Py_ssize_t position  # in the order of the spans on the grid
     int time_node, frequency
+    const float *values  # of the nodes, to be prefetched; or NULL
 
 
 cdef extern from *:
@@ -53,7 +54,7 @@ cdef extern from *:
     /* The empty asm hides the sum from the compiler, which would keep all of a kernel's offsets in memory. */
     INLINE float *next_row(const float *cells, Py_ssize_t pitch) {
         cells += pitch;
-        __asm__("" : "+r"(cells));
+        __asm__ volatile("" : "+r"(cells));
         return (float *)cells;
     }
     """
@@ -83,11 +84,12 @@ cdef class _Placer:
         require(plane.kernel.tap_series.shape == (HALF_TAPS, 2, TAP_TERMS)
                 and plane.kernel.bessel_series.shape == (MAX_PLANES, BESSEL_TERMS), "a kernel of its own sizes")
 
-    cdef int attach(self, plane) except -1:
+    cdef int attach(self, plane, bint real=False) except -1:
         """Takes the grid's cells too."""
         self.grid, self.first_pairs, self.pair_z_limits = plane.floats, plane.first_pairs, plane.pair_z_limits
         self.spectra, pairs = self.pair_z_limits.shape[0], np.diff(plane.first_pairs)
-        require(self.grid.shape[1] >= self.height / 2 + TAPS and self.grid.shape[2] >= 4 * (self.width + TAPS),
+        require(self.grid.shape[1] >= self.height / 2 + TAPS
+                and self.grid.shape[2] >= (self.width + LANES if real else 4 * (self.width + TAPS)),
                 "a grid with margins for the kernel")
         require(1 <= self.spectra <= MAX_SPECTRA and len(pairs) == self.spectra and self.first_pairs[0] == 0
                 and self.first_pairs[self.spectra] == self.grid.shape[0] and self.pair_z_limits.shape[1] == MAX_PAIRS
@@ -108,6 +110,8 @@ cdef class _Placer:
         cdef double at[3]
         while cursor.position < nodes.n_spans and length < BATCH:
             span = nodes.grid_order[cursor.position]
+            if j == done == 0:
+                nodes.prefetch(cursor.position, cursor.values)
             entry, size, first = &nodes.spans[span, 0], nodes.size(span), nodes.first_frequency(span)
             while j < entry[<int>TIME_NODES] and length < BATCH:
                 self.scale(&nodes.uvw[entry[<int>FIRST_TIME_NODE] + j, 0], at)
@@ -142,9 +146,26 @@ cdef class _Placer:
             batch.flip[i] = flip
             batch.z[i] *= <float>flip
 
+    cdef void find_taps(self, Batch *batch) noexcept nogil:
+        """The kernel's taps for each located point."""
+        cdef const float *series = &self.tap_series[0, 0, 0]
+        cdef vf at, square, even, odd
+        cdef int i, k, axis, power
+        for i in range(0, batch.length, 8):
+            for axis in range(2):
+                at = load(&batch.offset[axis][i])
+                square = at * at
+                for k in range(HALF_TAPS):
+                    even, odd = splat(series[(2 * k + 1) * TAP_TERMS - 1]), splat(series[(2 * k + 2) * TAP_TERMS - 1])
+                    for power in range(TAP_TERMS - 2, -1, -1):
+                        even = even * square + splat(series[2 * k * TAP_TERMS + power])
+                        odd = odd * square + splat(series[(2 * k + 1) * TAP_TERMS + power])
+                    store(&batch.taps[axis][k][i], even + at * odd)
+                    store(&batch.taps[axis][TAPS - 1 - k][i], even - at * odd)
+
     cdef void weigh(self, Batch *batch) noexcept nogil:
-        """The kernel's taps for each located point, the planes that it takes, and their Bessel functions."""
-        cdef int padded = (batch.length + LANES - 1) // LANES * LANES, i, k, term, axis, power, most, terms
+        """For each located point: its taps, the planes that it takes, and their Bessel functions."""
+        cdef int padded = (batch.length + LANES - 1) // LANES * LANES, i, k, term, power, most, terms
         cdef int32_t most_pairs[BATCH]
         cdef float limit
         cdef vf at, square, even, odd, lead
@@ -158,17 +179,8 @@ cdef class _Placer:
                     batch.pairs[term][i] += fabsf(batch.z[i]) > limit
             for i in range(padded):
                 most_pairs[i] = max(most_pairs[i], batch.pairs[term][i])
+        self.find_taps(batch)
         for i in range(0, padded, 8):
-            for axis in range(2):
-                at = load(&batch.offset[axis][i])
-                square = at * at
-                for k in range(HALF_TAPS):
-                    even, odd = splat(self.tap_series[k, 0, TAP_TERMS - 1]), splat(self.tap_series[k, 1, TAP_TERMS - 1])
-                    for power in range(TAP_TERMS - 2, -1, -1):
-                        even = even * square + splat(self.tap_series[k, 0, power])
-                        odd = odd * square + splat(self.tap_series[k, 1, power])
-                    store(&batch.taps[axis][k][i], even + at * odd)
-                    store(&batch.taps[axis][TAPS - 1 - k][i], even - at * odd)
             most = 1
             for k in range(LANES):
                 most = max(most, most_pairs[i + k])

@@ -5,7 +5,8 @@
 cdef enum:
     RUN = 8  # channels over which a phasor is carried by a recurrence
     MAX_RUNS = MAX_CHANNELS // RUN
-    AHEAD = 3  # rows that are prefetched
+    AHEAD = 6  # rows that are prefetched
+    TURNED = 16  # rows whose phasors are worked out together, so that none waits for another
 
 cdef enum:  # how much work a sample's gains are
     GAINS_PER_RUN, GAINS_REAL, GAINS_COMPLEX, GAINS_MATRIX
@@ -13,6 +14,7 @@ cdef enum:  # how much work a sample's gains are
 
 cdef struct Layout:
     int size, pieces, channels
+    int edges[MAX_CHANNELS + 1]  # the first channel of each piece
     bint identity
     const float *weights  # (channel, MAX_NODES): of the nodes of that channel's piece
     const float *folded  # NULL, or if each piece is symmetric, the even and the odd part of its first half's weights
@@ -22,6 +24,8 @@ cdef struct Phasors:
     cvf starts[MAX_RUNS]
     cvf step
     cvf each[MAX_CHANNELS]  # in their place, if the channels are not evenly spaced
+    cvf coming[TURNED][3]  # of the rows before `end`: at the first channel, for a channel's step, and for a run's
+    Py_ssize_t end  # at first 0
 
 
 @cython.final
@@ -65,43 +69,59 @@ cdef class _Averager:
         else:  # g conj(g) is real if all antennas share g
             self.gains = GAINS_REAL if table.values.shape[1] == table.values.shape[3] == 1 else GAINS_COMPLEX
 
-    cdef inline Layout layout(self, Py_ssize_t span) noexcept nogil:
+    cdef inline void layout(self, Py_ssize_t span, Layout *layout) noexcept nogil:
         cdef Py_ssize_t index = self.nodes.spans[span, LAYOUT]
-        cdef const float *folded = &self.folded[index, 0, 0] if self.folded.shape[0] else NULL
-        return Layout(self.nodes.layouts[index, 1], self.nodes.layouts[index, 2], self.channels,
-                      index == self.nodes.layouts.shape[0] - 1, &self.weights[index, 0, 0], folded)
+        cdef int piece
+        layout.size, layout.pieces = self.nodes.layouts[index, 1], self.nodes.layouts[index, 2]
+        layout.channels, layout.identity = self.channels, index == self.nodes.layouts.shape[0] - 1
+        layout.weights = &self.weights[index, 0, 0]
+        layout.folded = &self.folded[index, 0, 0] if self.folded.shape[0] else NULL
+        for piece in range(layout.pieces + 1):
+            layout.edges[piece] = self.channels * piece // layout.pieces
 
-    cdef inline int time_weights(self, Py_ssize_t span, Py_ssize_t row, float *weights, int *first_node) noexcept nogil:
-        """The weights of the time nodes that this row touches, the first of those nodes, and their number."""
+    cdef inline void time_weights(self, Py_ssize_t span, Py_ssize_t row, float *weights) noexcept nogil:
+        """Of the nodes of a span that is averaged in time."""
         cdef Py_ssize_t first = self.nodes.spans[span, FIRST_ROW], rows = self.nodes.spans[span, ROWS]
         cdef int n = self.nodes.spans[span, TIME_NODES]
-        if n == rows:
-            weights[0], first_node[0] = 1, row - first
-            return 1
-        first_node[0] = 0
         self.nodes.time_weights(
             n, (self.time[row] - self.time[first]) / (self.time[first + rows - 1] - self.time[first]), weights)
-        return n
 
-    cdef inline void rotation(self, Py_ssize_t row, Phasors *phasors) noexcept nogil:
-        """exp(+2 pi i b . s nu / c) in each channel, for s at the tiles' centres."""
-        cdef double delay[LANES]
+    cdef inline void delays(self, Py_ssize_t row, double *out) noexcept nogil:
         cdef double u = self.uvw[row, 0], v = self.uvw[row, 1], w = self.uvw[row, 2]
         cdef const double *centres = &self.centres[0, 0]
-        cdef cvf stride
         cdef int k
         for k in range(LANES):
-            delay[k] = u * centres[k] + v * centres[LANES + k] + w * centres[2 * LANES + k]
+            out[k] = u * centres[k] + v * centres[LANES + k] + w * centres[2 * LANES + k]
+
+    cdef void turn_rows(self, Py_ssize_t first, Phasors *phasors) noexcept nogil:
+        cdef double delay[TURNED][LANES]
+        cdef double[3] wavenumbers = [self.wavenumbers[0], self.spacing, RUN * self.spacing]
+        cdef int count = min(<Py_ssize_t>TURNED, self.uvw.shape[0] - first), kind, r
+        for r in range(count):
+            self.delays(first + r, delay[r])
+        for kind in range(3 if self.channels > RUN else 2):
+            for r in range(count):
+                phasors.coming[r][kind].re = part_turns(delay[r], wavenumbers[kind])
+            for r in range(count):
+                phasors.coming[r][kind] = phasor(phasors.coming[r][kind].re)
+        phasors.end = first + TURNED
+
+    cdef inline void rotation(self, Py_ssize_t row, Phasors *phasors) noexcept nogil:
+        """exp(+2 pi i b . s nu / c) in each channel, for s at the tiles' centres. Rows must come in order."""
+        cdef double delay[LANES]
+        cdef const cvf *own
+        cdef int k
         if not self.even:
+            self.delays(row, delay)
             for k in range(self.channels):
                 phasors.each[k] = phasor_of_doubles(delay, self.wavenumbers[k])
             return
-        phasors.starts[0] = phasor_of_doubles(delay, self.wavenumbers[0])
-        phasors.step = phasor_of_doubles(delay, self.spacing)
-        if self.channels > RUN:
-            stride = phasor_of_doubles(delay, RUN * self.spacing)
-            for k in range(1, (self.channels + RUN - 1) // RUN):
-                phasors.starts[k] = times(phasors.starts[k - 1], stride)
+        if row >= phasors.end:
+            self.turn_rows(row, phasors)
+        own = phasors.coming[row + TURNED - phasors.end]
+        phasors.starts[0], phasors.step = own[0], own[1]
+        for k in range(1, (self.channels + RUN - 1) // RUN):
+            phasors.starts[k] = times(phasors.starts[k - 1], own[2])
 
 
 cdef inline void run_phasors(const Phasors *phasors, int run, bint even, const cvf *factor, cvf *out) noexcept nogil:

@@ -67,6 +67,16 @@ cdef class Nodes:
     cdef inline int first_frequency(self, Py_ssize_t span) noexcept nogil:
         return self.layouts[self.spans[span, LAYOUT], 0]
 
+    cdef inline void prefetch(self, Py_ssize_t position, const float *values) noexcept nogil:
+        """What the spans after this one in `grid_order` will need. That order jumps about in memory."""
+        if position + 2 >= self.n_spans:
+            return
+        cdef Py_ssize_t span = self.grid_order[position + 1], n = self.spans[span, TIME_NODES]
+        prefetch(<const float *>&self.spans[self.grid_order[position + 2], 0], 32)
+        prefetch(<const float *>&self.uvw[self.spans[span, FIRST_TIME_NODE], 0], 6 * n)
+        if values:
+            prefetch(values + 2 * self.spans[span, FIRST_NODE], 2 * n * self.size(span))
+
     cdef inline void time_weights(self, int n, double position, float *weights) noexcept nogil:
         """The weights of n nodes for a sample at `position`, from 0 to 1, by quadratic look-up."""
         cdef int steps = self.table.shape[1] - 1

@@ -91,11 +91,14 @@ def _imaged(
     def add_power(tile: Tile, frequencies: np.ndarray, _weights: np.ndarray, sums: np.ndarray) -> None:
         power[tile, int(bands.band[np.searchsorted(bands.frequencies, frequencies[0])])] += sums.sum()
 
-    imager = Imager(engine, workload, [PSF], data.weight_scale, add_power, smeared, own_engines=groups)
-    for band, tile, _, image in image_bands(imager, reader, list(groups), scratch):
+    def normalise(band: int, tile: Tile, _product: str, image: np.ndarray) -> Tile:
         peak = power[tile, band] if tile in smeared else image[image.shape[0] // 2, image.shape[1] // 2]
         if peak > 0:
             np.divide(image, np.float32(peak), out=pixels[tile][band])
+        return tile
+
+    imager = Imager(engine, workload, [PSF], data.weight_scale, add_power, smeared, own_engines=groups)
+    for tile in image_bands(imager, reader, list(groups), scratch, normalise):
         finished[tile] += 1
         if finished[tile] == with_data:
             yield tile, pixels.pop(tile)

@@ -30,7 +30,7 @@ def run(
     from facetflow.stages.core.products.visibilities import Visibilities
     from facetflow.stages.core.runtime import log
 
-    data, layout = Visibilities.read(visibilities), Facets.read(facets)
+    data, layout = Visibilities.read(visibilities), Facets.read(facets, ["outlines"])
     observation, memory = data.observation, limits.memory // _SHARE_HELD
     terms, term, power = [], None, None
     pointings: list[Pointing] = []

@@ -44,20 +44,20 @@ def facet_images(
     def add_sums(tile: Tile, frequencies: np.ndarray, weight: np.ndarray, power: np.ndarray) -> None:
         response.add(tile.facet, frequencies, weight, power)
 
-    def finish(tile: Tile, image: np.ndarray) -> np.ndarray:
-        return image if tile in outliers.tiles else margins.mask(tile, image)
+    def finish(band: int, tile: Tile, letter: str, pixels: np.ndarray) -> tuple[Tile, TileImage]:
+        margin = None if tile in outliers.tiles else margins.split(tile, pixels)
+        return tile, TileImage(tile.facet, band, letter, tile.box, pixels, margin)
 
     one_per_facet = set({tile.facet: tile for tile in [*tiles, *outliers.tiles]}.values())
-    imager = Imager(engine, workload, stokes, data.weight_scale, add_sums, one_per_facet, finish)
+    imager = Imager(engine, workload, stokes, data.weight_scale, add_sums, one_per_facet)
     check_gridding(imager, sample_baselines(reader.trial_chunks()), groups, outlines, facets.grid, checked_tiles)
 
     def images() -> Iterator[TileImage]:
-        for band, tile, letter, pixels in image_bands(imager, reader, [*groups, *beyond], scratch):
+        for tile, image in image_bands(imager, reader, [*groups, *beyond], scratch, finish):
             if tile in outliers.tiles:
-                outliers.add(tile, band, letter, pixels)
+                outliers.add(tile, image.band, image.stokes, image.pixels[...])
             else:
-                margin = margins.take_out(tile, pixels)
-                yield TileImage(tile.facet, band, letter, tile.box, pixels, margin)
+                yield image
         outliers.normalise(response)
         own = sum(len(group.members) for group in [*groups, *beyond])
         log.note(tiles=len(tiles), branches=count_branches(groups))

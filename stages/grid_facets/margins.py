@@ -14,28 +14,10 @@ class Margins:
     def __init__(self, facets: Facets, has_jones_terms: bool) -> None:
         self.width = MARGIN_PIXELS if has_jones_terms and not facets.blend else 0
         self._facets = facets
-        self._runs: dict[Tile, np.ndarray] = {}
 
-    def mask(self, tile: Tile, image: np.ndarray) -> np.ndarray:
-        """Multiplies the image by the facet's share of each pixel, but leaves the margin as it is."""
-        share = self._facets.share(tile.facet, tile.box)
-        if self.width:
-            share.put(self._indices(tile), 1)
-        return np.multiply(image, share, out=image)
-
-    def take_out(self, tile: Tile, image: np.ndarray) -> np.ndarray | None:
-        """(pixel,): the margin's values, row by row, if the tile has any. They become zero in the image."""
-        if not self.width or not len(indices := self._indices(tile)):
-            return None
-        values = image.take(indices)
-        image.put(indices, 0)
-        return values
-
-    def _indices(self, tile: Tile) -> np.ndarray:
-        """Into the flattened box. Every band needs them, so they are remembered, as runs to save memory."""
-        if tile not in self._runs:
-            inside = self._facets.margin_pixels(tile.facet, tile.box, self.width).ravel()
-            self._runs[tile] = np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2)
-        starts, ends = self._runs[tile].T
-        lengths = ends - starts
-        return np.arange(lengths.sum()) + np.repeat(ends - np.cumsum(lengths), lengths)
+    def split(self, tile: Tile, image: np.ndarray) -> np.ndarray | None:
+        """Multiplies the image by the facet's share. Returns the margin's values, row by row, if the tile has any."""
+        facets = self._facets
+        margin = image[facets.margin_pixels(tile.facet, tile.box, self.width)] if self.width else []
+        image *= facets.share(tile.facet, tile.box)
+        return np.asarray(margin) if len(margin) else None

@@ -25,7 +25,7 @@ def run(
     from facetflow.stages.normalize.noise import image_noise
     from facetflow.stages.normalize.stitch import add_responses, stitch, with_all_weights
 
-    tessellation, shards = Facets.read(facets), read_shards(FacetImages, facet_images)
+    tessellation, shards = Facets.read(facets, ["outlines"]), read_shards(FacetImages, facet_images)
     first = shards[0]
     require_same_grid(facet_images[0], first.grid, facets, tessellation.grid)
     for shard in shards:

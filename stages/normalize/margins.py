@@ -44,7 +44,9 @@ class FacetMargins(Sequence[Margin]):
             coordinates.append(np.array(np.divmod(inside, box.shape[1])) + np.array([[box.y0], [box.x0]]))
             places[box] = slice(count, count := count + len(inside))
         y, x = np.concatenate(coordinates, axis=1).astype(np.int32)
-        _, order, pixel = np.unique((y.astype(np.int64) << 32) + x, return_index=True, return_inverse=True)
+        order = pixel = np.arange(count)
+        if len(places) > 1:
+            _, order, pixel = np.unique((y.astype(np.int64) << 32) + x, return_index=True, return_inverse=True)
         divisors = self._divisors[facet]
         shape = (len(divisors), len(self._stokes), len(order))
 

@@ -51,7 +51,7 @@ def read_imaging(
     weights: Path | None,
     subtracted: str | None = None,
 ) -> Imaging:
-    tessellation, cube, shards = Facets.read(facets), Cube.read(dirty), read_shards(Psfs, psfs)
+    tessellation, cube, shards = Facets.read(facets), Cube.read(dirty, ["margins"]), read_shards(Psfs, psfs)
     for path, product in ((dirty, cube), (psfs[0], shards[0])):
         require_same_grid(path, product.grid, facets, tessellation.grid)
         _require_all_data(path, product)
@@ -74,7 +74,7 @@ def read_imaging(
 def read_deconvolution(
     model: Path, residual: Path, mask: Path | None, verdict: Path | None, dirty: Path, imaging: Imaging
 ) -> Deconvolution:
-    fitted, cube, allowed = Model.read(model), Cube.read(residual), Mask.read(mask) if mask else None
+    fitted, cube, allowed = Model.read(model), Cube.read(residual, ["margins"]), Mask.read(mask) if mask else None
     for path, product in ((model, fitted), (residual, cube)):
         require_same_grid(path, product.grid, dirty, imaging.dirty.grid)
         if product.stokes != imaging.dirty.stokes:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -39,7 +40,8 @@ class Products:
         self._imaged = files if plane is None and interval is None else files.slice(plane or interval or 0)
         self.problems: list[str] = []
         self.facets = self._read(Facets.read, files.facets)
-        cubes = [(cycle, self._read(Cube.read, folder / files.cube(0).name)) for cycle, folder in self._imaged.cycles()]
+        read_cube = partial(Cube.read, without=["margins"])
+        cubes = [(cycle, self._read(read_cube, folder / files.cube(0).name)) for cycle, folder in self._imaged.cycles()]
         self.cubes = [(cycle, cube) for cycle, cube in cubes if cube]
         paths = sorted(files.visibilities(0).parent.glob("[0-9]*.h5"), key=lambda path: (len(path.name), path.name))
         sets = [self._read(Visibilities.read, path) for path in _some(paths, _MOST_SETS)]

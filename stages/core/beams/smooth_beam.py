@@ -6,6 +6,7 @@ A response is the root of the mean |M|^2, which for a scalar beam is the usual p
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +34,8 @@ class SmoothBeam:
 
     def __init__(self, jones: Iterable[Jones], facets: Facets) -> None:
         self._facets = facets
+        self._means: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._across: tuple[tuple[int, int], np.ndarray] | None = None
         self._sets = [product.beam_power for product in jones if product.beam_power is not None]
         for power in self._sets:
             if power.at_facets.shape[1] != len(facets):
@@ -91,37 +94,39 @@ class SmoothBeam:
         """(y, x) float32, at one frequency or as the weighted root mean square over several. Do not write to it."""
         if not self:
             return np.broadcast_to(np.float32(1), box.shape)
-        frequencies, weights = _normalised(frequencies, weights)
-        finest = max(self._sets, key=lambda power: len(power.x) * len(power.y))
-        coarse = np.zeros((len(finest.y), len(finest.x)))
-        for power, chosen, share, matrix in self._mix(frequencies):
-            planes = cubic_matrix(power.y, finest.y) @ np.sqrt(power.smooth[...]) @ cubic_matrix(power.x, finest.x).T
-            mixing = matrix.T @ (matrix * (share * weights[chosen])[:, None])  # sums squares without a plane a channel
-            coarse += (np.tensordot(mixing, planes, 1) * planes).sum(0)
-        rows = cubic_matrix(finest.y, np.arange(box.y0, box.y1))
-        near = rows.any(0)
-        lines = np.sqrt(np.maximum(coarse[near], 0), dtype=np.float32)
-        image = rows[:, near] @ (lines @ cubic_matrix(finest.x, np.arange(box.x0, box.x1)).T)
+        rows = cubic_matrix(self._finest.y, np.arange(box.y0, box.y1))
+        near, across = rows.any(0), self._across
+        if across is None or across[0] != (box.x0, box.x1):  # an image's strips all need the same
+            across = self._across = (box.x0, box.x1), cubic_matrix(self._finest.x, np.arange(box.x0, box.x1)).T
+        image = rows[:, near] @ (self._mean(frequencies, weights)[0][near] @ across[1])
         return np.abs(image, out=image)
+
+    @cached_property
+    def _finest(self) -> BeamPower:
+        return max(self._sets, key=lambda power: len(power.x) * len(power.y))
+
+    def _mean(self, frequencies: ArrayLike, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted rms response, float32: at the nodes of the finest grid, and at the facets' centres."""
+        (frequencies, weights), finest = _normalised(frequencies, weights), self._finest
+        if (key := frequencies.tobytes() + weights.tobytes()) not in self._means:
+            coarse = np.zeros((len(finest.y), len(finest.x)))
+            for power, chosen, share, matrix in self._mix(frequencies):
+                planes = np.sqrt(power.smooth[...])
+                planes = cubic_matrix(power.y, finest.y) @ planes @ cubic_matrix(power.x, finest.x).T
+                mixing = matrix.T @ (matrix * (share * weights[chosen])[:, None])  # so no channel needs a plane
+                coarse += (np.tensordot(mixing, planes, 1) * planes).sum(0)
+            centres = np.sqrt(np.square(self.facet_response(frequencies)) @ weights, dtype=np.float32)
+            self._means[key] = np.sqrt(np.maximum(coarse, 0), dtype=np.float32), centres
+        return self._means[key]
 
     def ratio_image(self, box: Box, frequencies: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
         """(y, x) float32: `ratio` for every pixel of a box, averaged as in `response_image`. Do not write to it."""
         if not self:
             return np.broadcast_to(np.float32(1), box.shape)
-        frequencies, weights = _normalised(frequencies, weights)
-        centres = np.sqrt(np.square(self.facet_response(frequencies)) @ weights)
-        centres = np.maximum(centres, self._floor).astype(np.float32)
-        labels = self._facets.labels(box)
-        if self._facets.blend:
-            stepped = np.zeros(box.shape, np.float32)
-            for facet, own in enumerate(self._facets.boxes):
-                if not own.empty and not (part := own.grown(self._facets.margin) & box).empty:
-                    stepped[part.within(box)] += centres[facet] * self._facets.share(facet, part)
-        else:
-            stepped = centres[labels]
+        stepped = self._facets.stepped(box, np.maximum(self._mean(frequencies, weights)[1], self._floor), 0)
         image = self.response_image(box, frequencies, weights)
         np.maximum(image, np.float32(self._floor), out=image)
-        if (outside := labels < 0).any():
+        if (outside := stepped == 0).any():
             image[outside] = stepped[outside] = 1
         return np.divide(image, stepped, out=image)
 

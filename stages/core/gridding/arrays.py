@@ -6,7 +6,7 @@ import numpy as np
 
 from facetflow.stages.core.gridding.data.chunks import Chunk
 from facetflow.stages.core.gridding.engine import Engine
-from facetflow.stages.core.gridding.imaging import Imager
+from facetflow.stages.core.gridding.imaging import Imager, as_it_is
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.sources import Sky, SourcePatch, Sources
 from facetflow.stages.core.gridding.plan.spectral_basis import GridSpectra, SpectralBasis
@@ -33,7 +33,7 @@ def grid_chunk(chunk: Chunk, facets: Facets, stokes: str, engine: Engine) -> np.
     """(stokes, y, x): the real part of sum w M^H V exp(-2 pi i (u l + v m + w (n - 1)) nu / c)."""
     parts, workload, groups = _plan(chunk, facets, engine)
     image = np.zeros((len(stokes), *facets.grid.shape), np.float32)
-    for tile, letter, pixels in Imager(engine, workload, stokes).images(lambda: parts, groups):
+    for tile, letter, pixels in Imager(engine, workload, stokes).images(lambda: parts, groups, as_it_is):
         image[stokes.index(letter)][tile.box.slices] += pixels * facets.share(tile.facet, tile.box)
     return image
 

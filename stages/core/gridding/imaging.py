@@ -9,6 +9,7 @@ once and reduced to nodes; then each tile's nodes are gridded and transformed.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from facetflow.stages.core.gridding.plan.tiles import Group, Tile
 from facetflow.stages.core.products.visibilities import BLOCK_SAMPLES
 from facetflow.stages.core.runtime.threads import ordered_map
 
+Result = TypeVar("Result")
+Finish = Callable[[Tile, str, np.ndarray], Result]  # takes a tile, a product and its image
 _NODE_SHARE = 0.4  # of the memory
 _NODE_BYTES_PER_THREAD = 3e8  # holding more gains nothing, but for the groups of one trunk
 # Nodes beyond this for each pixel are transformed in instalments. That adds about a seventh to the work, but lets
@@ -31,6 +34,10 @@ _NODE_BYTES_PER_PIXEL = 80
 _TASKS_PER_THREAD, _SMALLEST_TASK = 4, 1 << 17  # small data are cut finer, so that many threads find work
 _BRANCH_BYTES = 64e6  # the usual rows of a trunk, for one chunk
 _LONG_BASELINES = 3  # times the usual, in a chunk that has only those
+
+
+def as_it_is(tile: Tile, product: str, image: np.ndarray) -> tuple[Tile, str, np.ndarray]:
+    return tile, product, image
 
 
 @dataclass(frozen=True)
@@ -54,21 +61,25 @@ class Imager:
     # Told (tile, frequencies, sum(w), sum(w |M|^2)) for some of the data, for the tiles in `measured`.
     on_sums: Callable[[Tile, np.ndarray, np.ndarray, np.ndarray], None] = lambda *_: None
     measured: set[Tile] = field(default_factory=set)
-    finish: Callable[[Tile, np.ndarray], np.ndarray] = lambda tile, image: image  # runs on the threads
     own_engines: dict[Group[Tile], Engine] = field(default_factory=dict)  # for another accuracy or smearing
     nodes_gridded: int = 0
 
     def images(
-        self, chunks: Callable[[], Iterable[Chunk]], groups: Sequence[Group[Tile]], share: float = 1, done: float = 0
-    ) -> Iterator[tuple[Tile, str, np.ndarray]]:
+        self,
+        chunks: Callable[[], Iterable[Chunk]],
+        groups: Sequence[Group[Tile]],
+        finish: Finish[Result],
+        share: float = 1,
+        done: float = 0,
+    ) -> Iterator[Result]:
         """`chunks` gives this share of the data, all in one band, and is called once for each of the `batches`.
 
-        `done` is the progress so far.
+        The threads put each image through `finish`. `done` is the progress so far.
         """
         for batch in self.batches(groups, share):
             half = share * len(batch) / len(groups) / 2
             images = len(self.products) * sum(len(group.members) for group in batch)
-            for position, result in enumerate(self._image_batch(chunks(), batch, share, done, half), 1):
+            for position, result in enumerate(self._image_batch(chunks(), batch, finish, share, done, half), 1):
                 self.engine.progress(done + half * (1 + position / images))
                 yield result
             done += 2 * half
@@ -133,8 +144,8 @@ class Imager:
         return max(grid_bytes(tile, self._engine(group).kernel, w) for group in groups for tile in group.members)
 
     def _image_batch(
-        self, chunks: Iterable[Chunk], batch: list[Group[Tile]], share: float, done: float, step: float
-    ) -> Iterator[tuple[Tile, str, np.ndarray]]:
+        self, chunks: Iterable[Chunk], batch: list[Group[Tile]], finish: Finish[Result], share: float, done: float, step: float
+    ) -> Iterator[Result]:
         held: dict[Group[Tile], list[Averaged]] = {group: [] for group in batch}
         earlier: dict[tuple[Tile, str], np.ndarray] = {}
         sums: dict[tuple[Group[Tile], bytes], np.ndarray] = {}
@@ -153,14 +164,14 @@ class Imager:
                 counted, samples = chunk, samples + chunk.samples
                 self.engine.progress(done + step * min(1, samples / max(1, share * self.workload.samples)))
                 if held_bytes > room:  # more data than memory: transform what there is, and go on
-                    for tile, product, image in self._transformed(held, earlier):
+                    for tile, product, image in self._transformed(held, earlier, as_it_is):
                         earlier[tile, product] = image
                     held, held_bytes = {group: [] for group in batch}, 0
         for (group, frequencies), totals in sums.items():
             for lane, tile in enumerate(group.members):
                 if tile in self.measured:
                     self.on_sums(tile, np.frombuffer(frequencies), *totals[..., lane])
-        yield from self._transformed(held, earlier)
+        yield from self._transformed(held, earlier, finish)
 
     def _averaged(
         self, chunks: Iterable[Chunk], batch: list[Group[Tile]]
@@ -200,17 +211,18 @@ class Imager:
         return factors
 
     def _transformed(
-        self, held: dict[Group[Tile], list[Averaged]], earlier: dict[tuple[Tile, str], np.ndarray]
-    ) -> Iterator[tuple[Tile, str, np.ndarray]]:
-        def work(task: tuple[Group[Tile], int, int]) -> tuple[Tile, str, np.ndarray]:
+        self, held: dict[Group[Tile], list[Averaged]], earlier: dict[tuple[Tile, str], np.ndarray], finish: Finish[Result]
+    ) -> Iterator[Result]:
+        def work(task: tuple[Group[Tile], int, int]) -> Result:
             group, lane, index = task
             tile, product = group.members[lane], self.products[index]
-            grid = TileGrid(tile, self._engine(group).kernel, max((part.largest_w for part in held[group]), default=0))
+            w = max((part.largest_w for part in held[group]), default=0)
+            grid = TileGrid(tile, self._engine(group).kernel, w, real=product == PSF and not tile.depth)
             grid.add((averaged.nodes, averaged.values[index, lane]) for averaged in held[group])
-            image = self.finish(tile, grid.image())
+            image = grid.image()
             if (tile, product) in earlier:
                 image += earlier.pop((tile, product))
-            return tile, product, image
+            return finish(tile, product, image)
 
         products = range(len(self.products))
         tasks = [(group, lane, index) for group in held for lane in range(len(group.members)) for index in products]

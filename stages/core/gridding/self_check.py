@@ -22,7 +22,6 @@ from facetflow.stages.core.gridding.prediction import Predictor
 from facetflow.stages.core.maths.geometry import ImageGrid, n_minus_one
 from facetflow.stages.core.runtime import log
 from facetflow.stages.core.runtime.errors import InternalError
-from facetflow.stages.core.runtime.threads import ordered_map
 
 Key = TypeVar("Key")
 ALLOWED = 3  # times the accuracy
@@ -86,8 +85,7 @@ def check_gridding(
     engine = replace(imager.engine, progress=lambda _: None)
     trial = Imager(engine, imager.workload, imager.products, imager.weight_scale)
 
-    def compare(result: tuple[Tile, str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, float]:
-        tile, product, image = result
+    def compare(tile: Tile, product: str, image: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         x, y = _sample_pixels(outlines[tile.facet].inside(tile.box) if outlines else Outline.of(tile.box))
         l, m = grid.lm(x, y)
         lmn = np.column_stack([l, m, n_minus_one(l, m)])
@@ -102,7 +100,7 @@ def check_gridding(
         return image[y - tile.box.y0, x - tile.box.x0], exact, _CANCELLED_FLOOR * (power * len(x)) ** 0.5
 
     alone = [replace(members[index][1], members=[members[index][0]]) for index in chosen]  # averaged as in their groups
-    found, exact, floors = zip(*ordered_map(compare, trial.images(lambda: chunks, alone), engine.threads))
+    found, exact, floors = zip(*trial.images(lambda: chunks, alone, compare))
     error = _relative_error(np.concatenate(found), np.concatenate(exact), max(floors))
     _require_promise(what, error, engine.accuracy)
 

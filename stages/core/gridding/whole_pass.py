@@ -9,39 +9,43 @@ import os
 import tempfile
 import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from facetflow.stages.core.gridding.data.dataset import BlockKey
 from facetflow.stages.core.gridding.data.reading import Reader
-from facetflow.stages.core.gridding.imaging import Imager
+from facetflow.stages.core.gridding.imaging import Imager, Result
 from facetflow.stages.core.gridding.plan.tiles import Group, Tile
-from facetflow.stages.core.runtime.threads import ordered_map
-
-Image = tuple[Tile, str, np.ndarray]
 
 
 def image_bands(
-    imager: Imager, reader: Reader, groups: Sequence[Group[Tile]], scratch: Path
-) -> Iterator[tuple[int, Tile, str, np.ndarray]]:
-    """The band, the tile, the product and its image, once for each band of `reader`. `scratch` is a folder."""
+    imager: Imager,
+    reader: Reader,
+    groups: Sequence[Group[Tile]],
+    scratch: Path,
+    finish: Callable[[int, Tile, str, np.ndarray], Result],
+) -> Iterator[Result]:
+    """The threads give `finish` each band of `reader`, tile, product and whole image. `scratch` is a folder."""
     steps = list(_steps(imager, reader, groups)) if groups else []
     steps_left, done = Counter(band for _, band in steps), 0.0
+
+    def if_whole(band: int, tile: Tile, product: str, image: np.ndarray) -> list[Result]:
+        if steps_left[band] or band in partial_images.bands:
+            partial_images.add(band, tile, product, image, keep=steps_left[band] > 0)
+        return [] if steps_left[band] else [finish(band, tile, product, image)]
+
     with _PartialImages(scratch) as partial_images:
         for keys, band in steps:
             share = reader.samples(keys, band) / max(1, reader.samples(reader.keys))
             chunks = partial(reader.chunks, keys, band, imager.chunk_samples(groups, share))
-            images = imager.images(chunks, groups, share, done)
             steps_left[band] -= 1
+            yield from chain.from_iterable(imager.images(chunks, groups, partial(if_whole, band), share, done))
             done += share
-            if steps_left[band] or band in partial_images.bands:
-                add = partial(partial_images.add, band, keep=steps_left[band] > 0)
-                images = ordered_map(add, images, min(imager.engine.threads, 4))
-            yield from ((band, *image) for image in images if not steps_left[band])
 
 
 def _steps(imager: Imager, reader: Reader, groups: Sequence[Group[Tile]]) -> Iterator[tuple[list[BlockKey], int]]:
@@ -62,9 +66,8 @@ class _PartialImages(ExitStack):
         self._offsets: dict[tuple[int, Tile, str], int] = {}
         self._descriptor, self._size = -1, 0
 
-    def add(self, band: int, image: Image, keep: bool) -> Image:
+    def add(self, band: int, tile: Tile, product: str, pixels: np.ndarray, keep: bool) -> None:
         """Adds the earlier sum to the image, and stores the result if more is to come."""
-        tile, product, pixels = image
         with self._lock:
             if self._descriptor < 0:
                 file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
@@ -79,4 +82,3 @@ class _PartialImages(ExitStack):
         while left:
             written = os.pwrite(self._descriptor, left, offset)
             left, offset = left[written:], offset + written
-        return image

@@ -2,6 +2,7 @@
 
 Arrays are datasets; numbers, text and tuples of text are attributes; a dataclass is a group; a sequence is a group
 of members 0, 1, ...; a dict is a group of members by key; None is absent. A sequence may be written from a generator.
+All goes through h5py's low-level calls, which are several times faster: a product may have thousands of groups.
 """
 
 import errno
@@ -10,7 +11,7 @@ import json
 import os
 import re
 import typing
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
@@ -18,7 +19,7 @@ from typing import Any, ClassVar, Self
 
 import h5py
 import numpy as np
-from h5py import h5a, h5d, h5g, h5o, h5s, h5t
+from h5py import h5a, h5d, h5g, h5o, h5p, h5s, h5t
 
 from facetflow.stages.core.products.bulk import Pieces, Stored
 from facetflow.stages.core.runtime import log
@@ -29,6 +30,10 @@ from facetflow.stages.core.version import VERSION
 _SMALLEST_MAPPED = 1 << 12  # bytes
 _TEXT = h5py.string_dtype()
 _SCALAR = h5s.create(h5s.SCALAR)
+_NUMBERS = {int: np.dtype(np.int64), float: np.dtype(np.float64)}
+_PLAIN_DATASET = h5p.create(h5p.DATASET_CREATE)
+_PLAIN_DATASET.set_obj_track_times(False)
+_PLAIN_DATASET.set_fill_time(h5d.FILL_TIME_NEVER)
 
 
 class Product:
@@ -43,7 +48,7 @@ class Product:
             try:
                 file = h5py.File(temporary, "w", locking=False, alignment_threshold=1024, alignment_interval=64)
                 try:
-                    _write_fields(file, self)
+                    _write_fields(file["/"].id, self)
                     file.attrs.update(
                         kind=self.KIND,
                         format_version=self.FORMAT_VERSION,
@@ -62,7 +67,8 @@ class Product:
                 raise
 
     @classmethod
-    def read(cls, path: Path) -> Self:
+    def read(cls, path: Path, without: Collection[str] = ()) -> Self:
+        """The sequences named in `without` are left empty, which saves much time if they have thousands of members."""
         with open_hdf5(path) as file:
             kind, version = file.attrs.get("kind"), file.attrs.get("format_version", 0)
             if kind != cls.KIND:
@@ -74,7 +80,7 @@ class Product:
                     "Upgrade facetflow, or make the file again."
                 )
             try:
-                return _read_fields(file["/"].id, cls, (Path(path).resolve(), Path(path).stat().st_ino))
+                return _read_fields(file["/"].id, cls, (Path(path).resolve(), Path(path).stat().st_ino), without)
             except (KeyError, OSError, RuntimeError) as error:
                 raise InputError(f"{path} is damaged ({error}). Delete it and run its stage again.") from None
 
@@ -90,35 +96,41 @@ def open_hdf5(path: Path) -> h5py.File:
         raise InputError(f"{path} cannot be read as HDF5: {reason}. Copy or make the file again.") from None
 
 
-def _write_fields(group: h5py.Group, instance: Any) -> None:
+def _write_fields(group: h5g.GroupID, instance: Any) -> None:
     for entry in fields(instance):
-        _write(group, entry.name, getattr(instance, entry.name))
+        _write(group, entry.name.encode(), getattr(instance, entry.name))
 
 
-def _write(group: h5py.Group, name: str, value: Any) -> None:
+def _write(group: h5g.GroupID, name: bytes, value: Any) -> None:
     if value is None:
         return
-    if isinstance(value, Pieces):
-        dataset = group.create_dataset(name, value.shape, value.dtype, fill_time="never")
+    if isinstance(value, str | int | float | np.generic):
+        _write_attribute(group, name, value)
+    elif isinstance(value, Pieces):
+        dataset = h5py.Dataset(_new_dataset(group, name, value.shape, np.dtype(value.dtype)))
         for index, piece in value.pieces:
             dataset[index] = piece
     elif isinstance(value, np.ndarray | Stored):
-        group.create_dataset(name, data=value[...])
-    elif isinstance(value, str | int | float | np.generic):
-        _write_attribute(group, name, value)
+        array = np.asarray(value, order="C")
+        _new_dataset(group, name, array.shape, array.dtype).write(h5s.ALL, h5s.ALL, array, _stored_type(array.dtype))
     elif isinstance(value, tuple) and all(isinstance(item, str) for item in value):
         _write_attribute(group, name, json.dumps(value))
     elif is_dataclass(value):
-        _write_fields(group.create_group(name), value)
+        _write_fields(h5g.create(group, name), value)
     else:
-        members = group.create_group(name)
+        members = h5g.create(group, name)
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            _write(members, str(key), item)
+            _write(members, str(key).encode(), item)
 
 
-def _write_attribute(group: h5py.Group, name: str, value: Any) -> None:
+def _new_dataset(group: h5g.GroupID, name: bytes, shape: tuple[int, ...], dtype: np.dtype) -> h5d.DatasetID:
+    return h5d.create(group, name, _stored_type(dtype), h5s.create_simple(tuple(shape)), _PLAIN_DATASET)
+
+
+def _write_attribute(group: h5g.GroupID, name: bytes, value: Any) -> None:
     array = np.asarray(str(value), _TEXT) if isinstance(value, str) else np.asarray(value)
-    h5a.create(group.id, name.encode(), _stored_type(array.dtype), _SCALAR).write(array)
+    kind = _stored_type(array.dtype)
+    h5a.create(group, name, kind, _SCALAR).write(array, None if isinstance(value, str) else kind)
 
 
 @functools.cache
@@ -127,18 +139,17 @@ def _stored_type(dtype: np.dtype) -> h5t.TypeID:
 
 
 @functools.cache
-def _annotations(cls: type) -> dict[str, Any]:
-    return typing.get_type_hints(cls)
+def _field_types(cls: type) -> dict[str, Any]:
+    return {name: hint for name, hint in typing.get_type_hints(cls).items() if typing.get_origin(hint) is not ClassVar}
 
 
-def _read_fields(group: h5g.GroupID, cls: Any, source: tuple[Path, int]) -> Any:
-    """Through h5py's low-level calls, which are several times faster: a product may have thousands of groups."""
-    values = {}
-    for name, hint in _annotations(cls).items():
-        if typing.get_origin(hint) is ClassVar:
-            continue
+def _read_fields(group: h5g.GroupID, cls: Any, source: tuple[Path, int], without: Collection[str] = ()) -> Any:
+    values: dict[str, Any] = {}
+    for name, hint in _field_types(cls).items():
         entry, key = cls.__dataclass_fields__[name], name.encode()
-        if h5a.exists(group, key):
+        if name in without:
+            values[name] = []
+        elif h5a.exists(group, key):
             values[name] = _read_attribute(h5a.open(group, key), hint)
         elif group.links.exists(key):
             values[name] = _read(h5o.open(group, key), hint, source)
@@ -152,6 +163,9 @@ def _read_fields(group: h5g.GroupID, cls: Any, source: tuple[Path, int]) -> Any:
 def _read_attribute(attribute: h5a.AttrID, hint: Any) -> Any:
     if attribute.get_space().get_simple_extent_npoints() != 1:
         raise KeyError(f"{attribute.name.decode()} is not a single value")
+    if hint in _NUMBERS:
+        attribute.read(array := np.empty((), _NUMBERS[hint]), _stored_type(array.dtype))
+        return array.item()
     attribute.read(array := np.empty((), attribute.dtype))
     if not isinstance(value := array.item(), bytes):
         return value
@@ -162,9 +176,10 @@ def _read_attribute(attribute: h5a.AttrID, hint: Any) -> Any:
 def _read(node: Any, hint: Any, source: tuple[Path, int]) -> Any:
     choices = typing.get_args(hint)
     if isinstance(node, h5d.DatasetID):
+        shape, dtype = node.shape, node.dtype
         if Stored in choices and (offset := node.get_offset()) and node.get_storage_size() >= _SMALLEST_MAPPED:
-            return Stored(*source, offset, node.shape, node.dtype)
-        node.read(h5s.ALL, h5s.ALL, array := np.empty(node.shape, node.dtype))
+            return Stored(*source, offset, shape, dtype)
+        node.read(h5s.ALL, h5s.ALL, array := np.empty(shape, dtype))
         return array
     if type(None) in choices:
         return _read(node, choices[0], source)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from facetflow.ext.runs import paint_grown, paint_values
 from facetflow.stages.core.maths.geometry import Box, ImageGrid, unit_vectors
 from facetflow.stages.core.products.base import Product
 
@@ -43,7 +44,7 @@ class Facets(Product):
     @cached_property
     def boxes(self) -> list[Box]:
         """The bounding box of the pixels that each facet owns."""
-        y, x0, x1, facet = self.runs.T
+        y, x0, x1, facet = self.runs.T.astype(np.int64, "C")  # `at` is quick only with arrays of one type
         limits = np.tile([self.grid.width, 0, self.grid.height, 0], (len(self), 1))
         for column, (bound, values) in enumerate(zip([np.minimum, np.maximum] * 2, [x0, x1, y, y + 1])):
             bound.at(limits[:, column], facet, values)
@@ -81,20 +82,47 @@ class Facets(Product):
         run = self.runs[np.searchsorted(self._starts, y * self.grid.width + x, "right") - 1]
         return np.where((run[..., 0] == y) & (run[..., 1] <= x) & (x < run[..., 2]), run[..., 3], -1)
 
+    @cached_property
+    def _plain_runs(self) -> np.ndarray:
+        return np.ascontiguousarray(self.runs, np.int32)
+
+    @cached_property
+    def runs_by_facet(self) -> list[np.ndarray]:
+        runs = self._plain_runs.take(np.argsort(self.runs[:, 3].astype(np.min_scalar_type(len(self))), kind="stable"), 0)
+        return np.split(runs, np.searchsorted(runs[:, 3], np.arange(1, len(self))))
+
     def labels(self, box: Box) -> np.ndarray:
         """(y, x) int32: `at` for every pixel of a box."""
+        return self._painted(box, np.append(np.arange(len(self), dtype=np.int32), np.int32(-1)))
+
+    def per_pixel(self, box: Box, values: np.ndarray, ownerless: float) -> np.ndarray:
+        """(y, x) float32: the value of each pixel's facet."""
+        return self._painted(box, np.append(values, ownerless).astype(np.float32).view(np.int32)).view(np.float32)
+
+    def stepped(self, box: Box, values: np.ndarray, ownerless: float) -> np.ndarray:
+        """As `per_pixel`, but where facets are blended each counts by its share."""
+        if not self.blend:
+            return self.per_pixel(box, values, ownerless)
+        blended = self.per_pixel(box, np.zeros(len(self)), ownerless)
+        for facet, own in enumerate(self.boxes):
+            if not own.empty and not (part := own.grown(self.margin) & box).empty:
+                blended[part.within(box)] += np.float32(values[facet]) * self.share(facet, part)
+        return blended
+
+    def _painted(self, box: Box, values: np.ndarray) -> np.ndarray:
         first, last = np.searchsorted(self._starts, np.array([box.y0, box.y1]) * self.grid.width)
-        y, x0, x1, facet = self.runs[first:last].astype(np.int64).T
-        height, width = box.shape
-        ends = np.clip([x0, x1], box.x0, box.x1) - box.x0 + (y - box.y0) * width
-        values = np.full(2 * len(facet) + 1, -1, np.int32)  # gaps and runs in turn
-        values[1::2] = facet
-        return np.repeat(values, np.diff(ends.T.ravel(), prepend=0, append=height * width)).reshape(box.shape)
+        paint_values(self._plain_runs[first:last], values, box.x0, box.y0, image := np.empty(box.shape, np.int32))
+        return image
+
+    def owns(self, facet: int, box: Box, width: int = 0) -> np.ndarray:
+        """(y, x) bool: the pixels that the facet owns, and all within `width` of one in x and y."""
+        paint_grown(self.runs_by_facet[facet], width, 1, box.x0, box.y0, image := np.zeros(box.shape, np.uint8))
+        return image.view(bool)
 
     def share(self, facet: int, box: Box) -> np.ndarray:
         """(y, x) float32: this facet's part in each pixel. The parts of all facets sum to 1."""
         if not self.blend:
-            return (self.labels(box) == facet).astype(np.float32)
+            return self.owns(facet, box).astype(np.float32)
         from scipy.ndimage import gaussian_filter
 
         labels = self.labels(outer := box.grown(self.margin))
@@ -113,17 +141,6 @@ class Facets(Product):
 
         They are above the horizon. They may be beyond the edge of the image, if the horizon is clear of that.
         """
-        labels = self.labels(outer := box.grown(width))
-        near = _any_in_window(_any_in_window(labels == facet, 2 * width + 1).T, 2 * width + 1).T
-        labels = labels[box.within(outer)]
-        near &= labels != facet
-        return near if self.clear_of_horizon(width) else near & (labels >= 0)
-
-
-def _any_in_window(flags: np.ndarray, length: int) -> np.ndarray:
-    """Row i is the `or` of rows i to i + length - 1. The window doubles at each step, so there are few steps."""
-    covered = 1
-    while covered < length:
-        step = min(covered, length - covered)
-        flags, covered = flags[:-step] | flags[step:], covered + step
-    return flags
+        near = self.owns(facet, box, width)
+        paint_grown(self.runs_by_facet[facet], 0, 0, box.x0, box.y0, near.view(np.uint8))
+        return near if self.clear_of_horizon(width) else near & (self.labels(box) >= 0)

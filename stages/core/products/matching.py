@@ -1,7 +1,7 @@
 """Checks that products belong together."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -30,9 +30,9 @@ def require_same_grid(path: Path, grid: ImageGrid, other_path: Path, other_grid:
         )
 
 
-def read_shards(kind: type[Sharded], paths: Sequence[Path]) -> list[Sharded]:
+def read_shards(kind: type[Sharded], paths: Sequence[Path], without: Collection[str] = ()) -> list[Sharded]:
     """Every shard of one pass, in the order of their numbers, so that sums do not depend on the order of `paths`."""
-    shards = [kind.read(path) for path in paths]
+    shards = [kind.read(path, without) for path in paths]
     first = shards[0]
     for path, shard in zip(paths, shards):
         require_same_grid(path, shard.grid, paths[0], first.grid)

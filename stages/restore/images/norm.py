@@ -17,14 +17,6 @@ from facetflow.stages.core.products.images import Response
 from facetflow.stages.restore.views import View
 
 
-def per_pixel(values: np.ndarray, labels: np.ndarray, beyond_horizon: float) -> np.ndarray:
-    """Each pixel's facet's value as float32, or just one number if that serves for all."""
-    table = np.append(values, beyond_horizon).astype(np.float32)
-    if (table[:-1] == table[0]).all() and labels.min() >= 0:
-        return table[0]
-    return table.take(labels, mode="wrap")
-
-
 class Norm:
     """Bands are mixed as they are in the view's images, so dividing by this is exact for a flat spectrum."""
 
@@ -39,14 +31,15 @@ class Norm:
         }
         self._centres = _Channels(bands.centres[view.bands], (bands.weights @ bands.membership)[view.bands])
 
-    def image(self, box: Box, labels: np.ndarray) -> np.ndarray:
+    def image(self, box: Box) -> np.ndarray:
         """(y, x) float32; 0 in a facet with no data, and NaN beyond the horizon."""
         if not self._beam:
-            return np.broadcast_to(self._stepped(self.peaks.sum(1), box, labels), box.shape)
+            return self._facets.stepped(box, self.peaks.sum(1), np.nan)
         total = np.zeros(box.shape, np.float32)
         for band, channels in self._channels.items():
             ratio = self._beam.ratio_image(box, channels.frequencies, channels.weights)
-            total += self._stepped(self.peaks[:, band], box, labels) * ratio
+            stepped = self._facets.stepped(box, self.peaks[:, band], np.nan)
+            total += np.multiply(stepped, ratio, out=stepped)
         return total
 
     def weak_pixels(self, box: Box) -> np.ndarray | None:
@@ -60,16 +53,6 @@ class Norm:
         """`weak_pixels`, for single pixels."""
         power = np.square(self._beam.response(x, y, self._centres.frequencies))
         return np.average(power, 1, self._centres.weights) < self._level**2 if len(x) else np.zeros(0, bool)
-
-    def _stepped(self, values: np.ndarray, box: Box, labels: np.ndarray) -> np.ndarray:
-        facets = self._facets
-        if not facets.blend:
-            return per_pixel(values, labels, np.nan)
-        blended = np.where(labels < 0, np.float32(np.nan), np.float32(0))
-        for facet, own in enumerate(facets.boxes):
-            if not own.empty and not (part := own.grown(facets.margin) & box).empty:
-                blended[part.within(box)] += np.float32(values[facet]) * facets.share(facet, part)
-        return blended
 
 
 @dataclass(frozen=True)

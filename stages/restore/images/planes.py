@@ -9,7 +9,7 @@ from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
-from facetflow.stages.restore.images.norm import Norm, per_pixel
+from facetflow.stages.restore.images.norm import Norm
 from facetflow.stages.restore.images.psf import CentralPsf
 from facetflow.stages.restore.sky.images import SkyImages
 from facetflow.stages.restore.views import View
@@ -34,27 +34,26 @@ class Planes:
 
     def of_strip(self, strip: Box) -> Iterator[tuple[str, np.ndarray]]:
         """Each image's name and pixels, (stokes, y, x). An image that is all 0 in this strip may be left out."""
-        labels = self.facets.labels(strip)
-        norm = self.norm.image(strip, labels)
+        norm = self.norm.image(strip)
         yield "norm", norm[None]
         if not (strip & self.psf.box).empty:
             yield "psf", self.psf.image(strip)[None]
         divisor = norm if norm.min() > 0 else np.where(norm > 0, norm, np.float32(np.nan))
         if (weak := self.norm.weak_pixels(strip)) is not None:
             divisor = np.where(weak, np.float32(np.nan), divisor)
-        dirty = self._apparent(self.dirty, strip, labels)
+        dirty = self._apparent(self.dirty, strip)
         yield from (("dirty.app", dirty), ("dirty.int", dirty / divisor))
         if not self.deconvolved:
             return
-        residual = self._apparent(self.deconvolved.residual, strip, labels)
+        residual = self._apparent(self.deconvolved.residual, strip)
         yield from (("residual.app", residual), ("residual.int", residual / divisor))
         mask, sky = self.deconvolved.mask, self.deconvolved.sky
-        if (allowed := mask.pixels(strip) if mask is not None else labels >= 0).any():
+        if (allowed := mask.pixels(strip) if mask is not None else self.facets.labels(strip) >= 0).any():
             yield "mask", allowed[None]
         yield from sky.models(strip, norm)
         smoothed, alpha = sky.smoothed(strip, norm)
         if self.deconvolved.under_model:
-            residual = self._apparent(self.deconvolved.under_model, strip, labels)
+            residual = self._apparent(self.deconvolved.under_model, strip)
         restored = residual if smoothed is None else residual + smoothed
         yield from (("restored.app", restored), ("restored.int", restored / divisor))
         if "I" in self.dirty.stokes:
@@ -62,10 +61,11 @@ class Planes:
                 alpha[:, weak] = np.nan
             yield from zip(("alpha", "alpha_error"), alpha[:, None])
 
-    def _apparent(self, cube: Cube, strip: Box, labels: np.ndarray) -> np.ndarray:
+    def _apparent(self, cube: Cube, strip: Box) -> np.ndarray:
         """The mean of the view's bands, weighted as in each pixel's facet. NaN where there are no data."""
         share = np.where(self.view.share.any(1, keepdims=True), self.view.share, np.nan)
-        parts = (per_pixel(share[:, b], labels, np.nan) * cube.pixels[b, :, *strip.slices] for b in self.view.bands)
+        shares = (self.facets.per_pixel(strip, share[:, band], np.nan) for band in self.view.bands)
+        parts = (own * cube.pixels[band, :, *strip.slices] for band, own in zip(self.view.bands, shares))
         total = next(parts)
         for part in parts:
             total += part

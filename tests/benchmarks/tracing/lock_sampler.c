@@ -1,15 +1,17 @@
-/* Counts the ticks of processor time, and those at which the running thread holds Python's global lock. */
+/* Counts each thread's ticks of processor time, and those at which it holds Python's global lock. */
 #include <signal.h>
 #include <stddef.h>
 #include <sys/time.h>
 
-volatile long ticks, ticks_with_lock;
+static __thread volatile long counts[2] __attribute__((tls_model("initial-exec")));
 static int (*holds_lock)(void);
 
 static void tick(int signal) {
-    ticks++;
-    ticks_with_lock += holds_lock();
+    counts[0]++;
+    counts[1] += holds_lock();
 }
+
+long ticks(int with_lock) { return counts[with_lock]; }
 
 void start(int (*check)(void)) {
     struct sigaction action = {.sa_handler = tick, .sa_flags = SA_RESTART};

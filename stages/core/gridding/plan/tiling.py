@@ -60,14 +60,11 @@ def facet_outlines(facets: Facets, margin: int = 0, beyond_image: bool = False) 
     beyond_image = beyond_image and facets.clear_of_horizon(margin)
     bounds = grid.box.grown(margin) if beyond_image else grid.box
     sky_first, sky_last = _row_limits(facets.runs, 0, grid.height, grid.width)
-    runs = facets.runs[np.argsort(facets.runs[:, 3], kind="stable")]
     outlines = {}
-    for own in np.split(runs, np.flatnonzero(np.diff(runs[:, 3])) + 1):
+    for own in filter(len, facets.runs_by_facet):
         y = np.arange(max(bounds.y0, own[0, 0] - margin), min(bounds.y1, own[-1, 0] + margin + 1))
         first, last = _row_limits(own, y[0] - margin, len(y) + 2 * margin, grid.width + margin)
-        window = np.lib.stride_tricks.sliding_window_view
-        first = window(first, 2 * margin + 1).min(axis=1) - margin
-        last = window(last, 2 * margin + 1).max(axis=1) + margin
+        first, last = _running(np.minimum, first, margin) - margin, _running(np.maximum, last, margin) + margin
         if not beyond_image:
             first, last = np.maximum(first, sky_first[y]), np.minimum(last, sky_last[y])
         outlines[int(own[0, 3])] = Outline(y, first, last).inside(bounds)
@@ -76,9 +73,18 @@ def facet_outlines(facets: Facets, margin: int = 0, beyond_image: bool = False) 
 
 def _row_limits(runs: np.ndarray, first_row: int, rows: int, beyond: int) -> tuple[np.ndarray, np.ndarray]:
     first, last = np.full(rows, beyond), np.full(rows, -beyond)
-    np.minimum.at(first, runs[:, 0] - first_row, runs[:, 1])
-    np.maximum.at(last, runs[:, 0] - first_row, runs[:, 2] - 1)
+    y, x0, x1, _ = runs.T.astype(np.int64, "C")
+    np.minimum.at(first, y - first_row, x0)
+    np.maximum.at(last, y - first_row, x1 - 1)
     return first, last
+
+
+def _running(extreme: np.ufunc, values: np.ndarray, reach: int) -> np.ndarray:
+    """Over each 2 `reach` + 1 neighbours. The window doubles at each step, so there are few steps."""
+    covered = 1
+    while step := min(covered, 2 * reach + 1 - covered):
+        values, covered = extreme(values[:-step], values[step:]), covered + step
+    return values
 
 
 def plan_tiles(outlines: dict[int, Outline], grid: ImageGrid, workload: Workload, bands: int = 1) -> list[Tile]:

@@ -9,7 +9,7 @@ import pytest
 from facetflow.ext import variants
 from facetflow.stages.core.gridding.arrays import degrid_image, grid_chunk
 from facetflow.stages.core.gridding.engine import Engine
-from facetflow.stages.core.gridding.imaging import Imager
+from facetflow.stages.core.gridding.imaging import Imager, as_it_is
 from facetflow.stages.core.gridding.kernels.routes import PSF
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiles import Tile, grouped
@@ -86,7 +86,7 @@ def test_a_psf_is_the_image_of_a_source_at_the_centre_of_its_tile(variant, chann
     chunk = with_gains(chunk, replace(factor, time_edges=factor.time_edges - 1e6 * steady))
     grid, workload = facets.grid, Workload.measure([chunk], 1e-4, facets.grid)
     tile = Tile.around(0, grid, np.array([0, 89, 0, 89]), np.array([0, 0, 69, 69]))
-    ((_, _, psf),) = Imager(Engine(1e-4), workload, [PSF]).images(lambda: [chunk], grouped([tile]))
+    ((_, _, psf),) = Imager(Engine(1e-4), workload, [PSF]).images(lambda: [chunk], grouped([tile]), as_it_is)
 
     source = np.zeros((1, *grid.shape))
     source[0, 35, 45] = 1

@@ -45,7 +45,7 @@ def test_arrays_that_do_not_fit_are_refused(variant):
         lambda: loops.sum_response_by_run(chunk.weight, 1, table, 1, np.array([0, len(data) + 1])),
         lambda: nodes.time_nodes(chunk.time[1:]),
         lambda: loops.sum_components(nodes, offsets, spectra[1:], None, None, np.zeros(3), values[0]),
-        lambda: loops.add_plane(spectra, spectra[1:], spectra, 1),
+        lambda: loops.add_plane(spectra, 1, spectra, 1, spectra, False),
         lambda: Prepared(engine, random_chunk(rng, np.linspace(1e8, 2e8, MAX_CHANNELS + 1), 100)).nodes(group),
     ]:
         with pytest.raises(ValueError, match="the gridder needs"):

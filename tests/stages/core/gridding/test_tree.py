@@ -7,7 +7,7 @@ import pytest
 
 from facetflow.stages.core.gridding.arrays import degrid_image, grid_chunk
 from facetflow.stages.core.gridding.engine import Engine
-from facetflow.stages.core.gridding.imaging import Imager
+from facetflow.stages.core.gridding.imaging import Imager, as_it_is
 from facetflow.stages.core.gridding.kernels.routes import PSF
 from facetflow.stages.core.gridding.plan.costs import Workload
 from facetflow.stages.core.gridding.plan.tiling import facet_outlines
@@ -81,7 +81,7 @@ def test_psfs_and_weight_sums(variant, trees, case):
     groups, found = plan_tree(tiles, workload, rotated=False), {}
     imager = Imager(Engine(1e-4), workload, [PSF], 2.0, lambda tile, _, *both: found.update({tile: both}), set(tiles))
 
-    psfs = {tile: image for tile, _, image in imager.images(lambda: [chunk], groups)}
+    psfs = {tile: image for tile, _, image in imager.images(lambda: [chunk], groups, as_it_is)}
 
     assert count_branches(groups) == (DIRECTIONS if CASES[case][0] else 1)
     for tile in tiles[::7]:
