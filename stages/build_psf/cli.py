@@ -23,9 +23,9 @@ def run(
 ) -> None:
     """Make the point spread function of each facet and band, with the facet's Jones terms."""
     from facetflow.stages.build_psf.psfs import make_psfs
-    from facetflow.stages.core.gridding.data.dataset import Dataset, WeightedDataset, require_shard
+    from facetflow.stages.core.gridding.data.dataset import Dataset, WeightedDataset
 
-    require_shard(shard, shards)
+    flags.require_shard(shard, shards)
     data = WeightedDataset(Dataset(visibilities, jones, facets, sparsify), weights, image.stokes)
     engine = data.data.engine(gridder.accuracy, gridder.smearing, limits)
     make_psfs(data, engine, gridder.psf_size, shard, shards, output.parent).write(output)

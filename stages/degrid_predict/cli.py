@@ -30,12 +30,12 @@ def run(
     sparsify: flags.Sparsify = 1,
 ) -> None:
     """Predict a model's visibilities through each facet's Jones terms, for residuals or into a column."""
-    from facetflow.stages.core.gridding.data.dataset import Dataset, require_shard
+    from facetflow.stages.core.gridding.data.dataset import Dataset
     from facetflow.stages.core.products.visibilities import ResidualBlock, Residuals
     from facetflow.stages.degrid_predict.model import read_components
     from facetflow.stages.degrid_predict.pointings import predicted_by_pointing
 
-    require_shard(shard, shards)
+    flags.require_shard(shard, shards)
     if (output is None) == (column is None):
         raise InputError("Give either --output, for residual visibilities, or --column.")
     if column is not None and (shards, sparsify) != (1, 1):

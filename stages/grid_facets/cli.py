@@ -26,10 +26,10 @@ def run(
     sparsify: flags.Sparsify = 1,
 ) -> None:
     """Grid the data or the residuals into an image of each facet and band, with the facet's Jones terms."""
-    from facetflow.stages.core.gridding.data.dataset import Dataset, WeightedDataset, require_shard
+    from facetflow.stages.core.gridding.data.dataset import Dataset, WeightedDataset
     from facetflow.stages.grid_facets.facet_images import facet_images
 
-    require_shard(shard, shards)
+    flags.require_shard(shard, shards)
     data = WeightedDataset(Dataset(visibilities, jones, facets, sparsify), weights, image.stokes, residuals)
     engine = data.data.engine(gridder.accuracy, False, limits)
     facet_images(data, engine, image.stokes, shard, shards, 1 if residuals else 2, output.parent).write(output)

@@ -92,6 +92,15 @@ def test_a_new_algorithm_keeps_the_dirty_image_and_the_psfs(field, resumed):
     assert jobs_done(printed) == ["deconvolve, cycle 0", *(f"{stage}, cycle 1" for stage in CYCLE)]
 
 
+def test_shards_of_deconvolve_give_the_same_images_and_are_not_repeated(field, finished, resumed):
+    shutil.rmtree(resumed / "results/work/cycle1")
+    printed = facetflow(resumed, "run", field.config, "--set", "resources.deconvolve_shards=2")
+    assert {f"deconvolve, cycle 1, shard {shard} of 2" for shard in range(2)} < set(jobs_done(printed))
+    assert "not used" not in printed
+    assert image_difference(resumed / "results", finished.output, "residual.app") < 1e-5
+    assert "Nothing to do" in facetflow(resumed, "run", field.config, "--set", "resources.deconvolve_shards=3")
+
+
 def test_changed_files_are_noticed(tmp_path):
     ms, gains = write_set(tmp_path / "obs.ms"), write_gains(tmp_path / "gains.h5")
     config = write_config(tmp_path / "c.yaml", {"ms": "obs.ms", "solutions": "gains.h5", **SETTINGS})

@@ -57,7 +57,8 @@ class EmbeddedPipeline(Pipeline):
     def request(self, field: str) -> str:
         """What the check's job is told."""
         plan = self.run.plans[field]
-        shape = {"sets": len(plan.found.sets), "shards": plan.shards, "psf_shards": plan.psf_shards}
+        shards = {name: getattr(plan, name) for name in ("shards", "psf_shards", "deconvolve_shards")}
+        shape = {"sets": len(plan.found.sets), "shards": shards}
         return json.dumps({"options": dump_options(plan.options), "machine": asdict(self.run.machine), **shape})
 
     def _saved_plan(self, field: str) -> Plan | None:

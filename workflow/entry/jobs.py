@@ -34,7 +34,7 @@ def check(output: Annotated[Path, "The field's output folder."]) -> None:
         )
     hold_lock(files)
     plan = plan_field(files, options, found, None, machine)
-    plan = replace(plan, shards=request["shards"], psf_shards=request["psf_shards"])  # the graph is made already
+    plan = replace(plan, **request["shards"])  # the graph is made already
     clear_the_way(plan, Ledger(plan))
 
 

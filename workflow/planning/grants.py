@@ -52,10 +52,20 @@ class Grant:
 def count_shards(options: Options, found: Findings, machine: Machine) -> int:
     if found.slices:
         return min(options.resources.shards or _shards_of_slices(options, found, machine), len(found.slices))
-    if options.resources.shards or not machine.cluster:
-        return options.resources.shards or 1
-    seconds = job_seconds("grid-facets", options, found) / machine.threads(options)
-    return min(math.ceil(seconds / _SHARD_SECONDS), _MOST_AUTO_SHARDS)
+    return options.resources.shards or _auto_shards("grid-facets", options, found, machine)
+
+
+def count_deconvolve_shards(options: Options, found: Findings, machine: Machine) -> int:
+    return (
+        1
+        if found.slices
+        else options.resources.deconvolve_shards or _auto_shards("deconvolve", options, found, machine)
+    )
+
+
+def _auto_shards(stage: str, options: Options, found: Findings, machine: Machine) -> int:
+    seconds = job_seconds(stage, options, found) / machine.threads(options)
+    return min(math.ceil(seconds / _SHARD_SECONDS), _MOST_AUTO_SHARDS) if machine.cluster else 1
 
 
 def _shards_of_slices(options: Options, found: Findings, machine: Machine) -> int:

@@ -97,6 +97,9 @@ class Layout:
     def cube(self, residual: int | str) -> Path:
         return self.cycle(residual) / "cube.h5"
 
+    def island_fits(self, cycle: int | str, shard: str) -> Path:
+        return self.cycle(cycle) / f"fits{shard}.h5"
+
     def verdict(self, cycle: int | str, kind: str = "verdict") -> Path:
         """`kind` is "assessment" where the cube is only judged, because no more cycles are allowed."""
         return self.cycle(cycle) / f"{kind}.json"

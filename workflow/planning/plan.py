@@ -25,6 +25,7 @@ class Plan:
     grants: dict[str, Grant]  # by stage
     signatures: dict[str, str]  # by stage; see reuse/signatures.py
     prediction: Prediction | None
+    deconvolve_shards: int = 1
 
     def write(self) -> None:
         """For the summary, which may be asked for at any later time."""

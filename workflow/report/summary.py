@@ -97,5 +97,6 @@ def _expected_records(plan: Plan, steps: list[Step]) -> Iterator[Path]:
             yield from sorted(pattern.parent.glob(pattern.name))
         yield record_of(files.cube(step.residual))
         if steps:
+            yield from (record_of(files.island_fits(step.cycle, one)) for one in shard_names(plan.deconvolve_shards))
             yield record_of(step.verdict(files))
     yield files.restore_record

@@ -161,13 +161,20 @@ def previous_verdict(wildcards):
 
 def cube_and_psfs(wildcards):
     step, chosen = Step(int(wildcards.cycle)), plan(wildcards)
-    if step.cycle and wildcards.kind == "verdict":
+    if step.cycle and wildcards.get("kind") != "assessment":
         if previous := await_verdict(field_of(wildcards), Step(step.cycle - 1)):
             step = Step(step.cycle, sparsify_after(previous, chosen.options))
     return {
         "cube": products(wildcards, [chosen.files.cube(step.residual)]),
         "psfs": products(wildcards, all_psfs(chosen, step.sparsify)),
     }
+
+
+def island_fits(wildcards):
+    """With one shard, or a cube that is only judged, there are none."""
+    chosen = plan(wildcards)
+    shards = shard_names(chosen.deconvolve_shards) if chosen.deconvolve_shards > 1 and wildcards.kind == "verdict" else []
+    return products(wildcards, [chosen.files.island_fits(wildcards.cycle, shard) for shard in shards])
 
 
 def judged(wildcards):
@@ -238,7 +245,13 @@ def part_flags(wildcards):
 def deconvolve_flags(wildcards, input, output):
     model, mask = FILES.model_and_mask(Path(output.verdict))
     previous = [f"--previous={path}" for path in input.previous]
-    return [f"--model={model}", f"--mask={mask}", *previous, *["--assess-only"] * (wildcards.kind == "assessment")]
+    work = ["--assess-only"] if wildcards.kind == "assessment" else ["--fits", *input.fits] if input.fits else []
+    return [f"--model={model}", f"--mask={mask}", *previous, *work]
+
+
+def deconvolve_shard_flags(wildcards, input):
+    shard, _, shards = wildcards.shard.partition("of")
+    return [f"--shard={shard}", f"--shards={shards}", *(f"--previous={path}" for path in input.previous)]
 
 
 def model_flags(wildcards, input):

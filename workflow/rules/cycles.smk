@@ -5,6 +5,7 @@ checkpoint deconvolve:
     input:
         unpack(cube_and_psfs),
         previous=previous_verdict,
+        fits=island_fits,
         jones=each_set("jones"),
         facets=product(FILES.facets),
         users=users("deconvolve"),
@@ -30,6 +31,38 @@ checkpoint deconvolve:
             "facetflow-deconvolve",
             "--cube {input.cube:q} --psfs {input.psfs:q} --facets {input.facets:q} --jones {input.jones:q} "
             "{params.files:q} --verdict {output.verdict:q}",
+        )
+
+
+rule deconvolve_shard:
+    input:
+        unpack(cube_and_psfs),
+        previous=previous_verdict,
+        jones=each_set("jones"),
+        facets=product(FILES.facets),
+        users=users("deconvolve"),
+        trigger=trigger(FILES.island_fits("{cycle}", "{shard}"), FILES.verdict("{cycle}")),
+    output:
+        product=FILES.island_fits("{cycle}", "{shard}"),
+        record=record_of(FILES.island_fits("{cycle}", "{shard}")),
+    params:
+        part=deconvolve_shard_flags,
+        settings=settings("deconvolve"),
+    log:
+        FILES.log("deconvolve-cycle{cycle}-{shard}"),
+    benchmark:
+        benchmark_of(FILES.island_fits("{cycle}", "{shard}"))
+    conda:
+        ENVIRONMENT
+    threads: threads_for("deconvolve")
+    resources:
+        mem_mb=memory_for("deconvolve"),
+        runtime=minutes_for("deconvolve"),
+    shell:
+        command(
+            "facetflow-deconvolve",
+            "--cube {input.cube:q} --psfs {input.psfs:q} --facets {input.facets:q} --jones {input.jones:q} "
+            "{params.part:q} --output {output.product:q}",
         )
 
 

@@ -16,7 +16,7 @@ from facetflow.workflow.executables import IMAGING_STAGES
 from facetflow.workflow.planning.describe import plan_lines, refusal_text, shortages
 from facetflow.workflow.planning.digests import changed_sets
 from facetflow.workflow.planning.findings import Findings, Prediction
-from facetflow.workflow.planning.grants import Machine, count_shards, grant_resources
+from facetflow.workflow.planning.grants import Machine, count_deconvolve_shards, count_shards, grant_resources
 from facetflow.workflow.planning.layout import Layout
 from facetflow.workflow.planning.plan import Plan, Run
 from facetflow.workflow.reuse.signatures import signatures_of
@@ -66,7 +66,8 @@ def plan_field(
     made = [] if options.resources.shards else list(files.psfs(1, "").parent.glob("*of*.h5"))
     psf_shards = int(made[0].stem.partition("of")[2]) if made else shards
     grants = grant_resources(stages_of(options, prediction), options, found, machine)
-    return Plan(files, options, found, shards, psf_shards, grants, signatures_of(options, found), prediction)
+    signatures, deconvolve_shards = signatures_of(options, found), count_deconvolve_shards(options, found, machine)
+    return Plan(files, options, found, shards, psf_shards, grants, signatures, prediction, deconvolve_shards)
 
 
 def machine_for(cores: int | None, nodes: int | None, resources: Any) -> Machine:

@@ -126,7 +126,7 @@ class Monitor:
                         if (job.field, warning) not in self._warnings:
                             self._warnings.add((job.field, warning))
                             self._display.say(f"{prefix}warning: {warning}")
-                elif job.stage == "deconvolve":
+                elif job.stage == "deconvolve" and job.outputs[0].suffix == ".json":
                     for line in _verdict_lines(Verdict.read(path)):
                         self._display.say(prefix + line)
 
@@ -240,7 +240,7 @@ def _own_message(job: Job) -> str:
 
 def _job(facts: dict[str, Any]) -> Job:
     wildcards = facts["wildcards"]
-    stage = facts["rule_name"].replace("_", "-").removesuffix("-column")
+    stage = facts["rule_name"].replace("_", "-").removesuffix("-column").removesuffix("-shard")
     outputs = [Path(name) for name in facts["output"]]
     details = []
     if name := wildcards.get("residual") or wildcards.get("cycle"):

@@ -144,7 +144,13 @@ class Imager:
         return max(grid_bytes(tile, self._engine(group).kernel, w) for group in groups for tile in group.members)
 
     def _image_batch(
-        self, chunks: Iterable[Chunk], batch: list[Group[Tile]], finish: Finish[Result], share: float, done: float, step: float
+        self,
+        chunks: Iterable[Chunk],
+        batch: list[Group[Tile]],
+        finish: Finish[Result],
+        share: float,
+        done: float,
+        step: float,
     ) -> Iterator[Result]:
         held: dict[Group[Tile], list[Averaged]] = {group: [] for group in batch}
         earlier: dict[tuple[Tile, str], np.ndarray] = {}
@@ -211,7 +217,10 @@ class Imager:
         return factors
 
     def _transformed(
-        self, held: dict[Group[Tile], list[Averaged]], earlier: dict[tuple[Tile, str], np.ndarray], finish: Finish[Result]
+        self,
+        held: dict[Group[Tile], list[Averaged]],
+        earlier: dict[tuple[Tile, str], np.ndarray],
+        finish: Finish[Result],
     ) -> Iterator[Result]:
         def work(task: tuple[Group[Tile], int, int]) -> Result:
             group, lane, index = task

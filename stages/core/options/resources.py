@@ -22,3 +22,8 @@ class ResourceOptions:
         "auto",
         "Jobs that share each gridding and prediction pass. auto: 1; on a cluster, about ten minutes of work each.",
     )
+    deconvolve_shards: int | None = option(
+        kinds.optional(kinds.integer(1, 1000)),
+        "auto",
+        "Jobs that share the islands of each minor cycle. auto: 1; on a cluster, about ten minutes of work each.",
+    )

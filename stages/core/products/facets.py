@@ -88,7 +88,9 @@ class Facets(Product):
 
     @cached_property
     def runs_by_facet(self) -> list[np.ndarray]:
-        runs = self._plain_runs.take(np.argsort(self.runs[:, 3].astype(np.min_scalar_type(len(self))), kind="stable"), 0)
+        runs = self._plain_runs.take(
+            np.argsort(self.runs[:, 3].astype(np.min_scalar_type(len(self))), kind="stable"), 0
+        )
         return np.split(runs, np.searchsorted(runs[:, 3], np.arange(1, len(self))))
 
     def labels(self, box: Box) -> np.ndarray:

@@ -8,6 +8,7 @@ from facetflow.stages.core.products.base import Product, open_hdf5
 from facetflow.stages.core.products.by_channel import ByChannel
 from facetflow.stages.core.products.facets import Facets
 from facetflow.stages.core.products.images import Cube, FacetImages, Psfs
+from facetflow.stages.core.products.island_fits import IslandFits
 from facetflow.stages.core.products.jones import Jones
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model
@@ -27,6 +28,7 @@ PRODUCTS: tuple[type[Product], ...] = (
     Mask,
     Residuals,
     ByChannel,
+    IslandFits,
 )
 
 

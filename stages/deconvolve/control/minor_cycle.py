@@ -8,6 +8,7 @@ import numpy as np
 
 from facetflow.ext import islands_variant as loops
 from facetflow.stages.core.products.images import Cube
+from facetflow.stages.core.products.island_fits import PlaneFits
 from facetflow.stages.core.runtime import log
 from facetflow.stages.deconvolve.control.levels import Levels
 from facetflow.stages.deconvolve.control.residual_stats import ResidualStats
@@ -16,6 +17,7 @@ from facetflow.stages.deconvolve.islands.crosstalk import DISTURBANCE, Change
 from facetflow.stages.deconvolve.islands.cutout import Cutter, UserMask, plain_windows
 from facetflow.stages.deconvolve.islands.heaps import without_mixed_heaps
 from facetflow.stages.deconvolve.islands.schedule import run_in_order
+from facetflow.stages.deconvolve.islands.sharing import digest_of, with_speakers
 from facetflow.stages.deconvolve.islands.table import FLUX, VIEW, XX, YY, X, Y, principal_variances
 from facetflow.stages.deconvolve.islands.windows import Discs, IslandMap, Window, find_windows
 from facetflow.stages.deconvolve.psf_set import FWHM_SIGMAS
@@ -71,6 +73,7 @@ def run_minor_cycle(
     # While compact sources are left, they would pass for broad emission.
     if (
         letter == "I"
+        and not setting.sharing.shard
         and len(setting.scales) > setting.scales.in_islands
         and floor <= plane.levels.threshold(plane.stats.typical_noise)
     ):
@@ -135,21 +138,47 @@ class _MinorCycle:
         self._heard: list[dict[int, list[Change]]] = [{} for _ in windows]
         # The components as they came, and then as each window left them, with those that no later window has taken.
         self._tables: dict[int, tuple[np.ndarray, np.ndarray]] = {-1: (table, np.ones(len(table), bool))}
+        self._islands, self._y = np.array([window.island for window in self._windows]), boxes[:, 2]
+        self._digest = digest_of((setting.options, plane.number, plane.levels, floor), boxes, peaks, table)
         self._rules = lru_cache(_OPEN_RULES)(self._make_rules)
         self.cut_short = False
 
     def run(self, cutter: Cutter, threads: int) -> None:
-        progress, whole, done = log.Progress(), sum(self._costs), [0.0]
-
-        def work(number: int) -> None:
-            self._fit(number, cutter)
-            done[0] += self._costs[number]
-            progress((self._plane.number + done[0] / whole) / self._setting.planes)
-
-        run_in_order(work, self._listeners, self._costs, threads)
+        sharing = self._setting.sharing
+        given, wanted = sharing.take(self._digest), sharing.own_windows(self._islands, self._y, self._costs)
+        for fits in given:
+            wanted[fits.windows] = False
+        self._fit_all(with_speakers(wanted, self._speakers), cutter, threads)
+        for fits in given:
+            self._adopt(fits)
+        if sharing.shard:
+            windows, none = np.flatnonzero(wanted), self._plane.table[:0]
+            parts = [rows[left] for rows, left in map(self._tables.__getitem__, windows.tolist())]
+            counts = np.array([len(part) for part in parts], int)
+            sharing.made.append(PlaneFits(self._digest, windows, counts, np.vstack([none, *parts]), self.cut_short))
 
     def components(self) -> np.ndarray:
         return np.concatenate([rows[left] for _, (rows, left) in sorted(self._tables.items())])
+
+    def _fit_all(self, numbers: list[int], cutter: Cutter, threads: int) -> None:
+        costs, places = [self._costs[number] for number in numbers], {number: k for k, number in enumerate(numbers)}
+        followers = [[places[other] for other in self._listeners[number] if other in places] for number in numbers]
+        progress, whole, done = log.Progress(), sum(costs), [0.0]
+
+        def work(place: int) -> None:
+            self._fit(numbers[place], cutter)
+            done[0] += costs[place]
+            progress((self._plane.number + done[0] / whole) / self._setting.planes)
+
+        run_in_order(work, followers, costs, threads)
+
+    def _adopt(self, fits: PlaneFits) -> None:
+        table, left = self._tables[-1]
+        for number, rows in zip(fits.windows.tolist(), np.split(fits.components, np.cumsum(fits.counts))):
+            members = self._windows[number].members
+            left[members[members < len(table)]] = False
+            self._tables[number] = rows, np.ones(len(rows), bool)
+        self.cut_short |= fits.cut_short
 
     def _make_rules(self, facet: int) -> loops.Rules:
         stats = self._plane.stats

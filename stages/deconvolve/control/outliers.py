@@ -13,6 +13,7 @@ from facetflow.stages.core.products.model import Model, Sources
 from facetflow.stages.core.products.verdict import Cycle
 from facetflow.stages.deconvolve.control.residual import Inputs, Residual
 from facetflow.stages.deconvolve.islands.cutout import UserMask
+from facetflow.stages.deconvolve.islands.sharing import Sharing
 from facetflow.stages.deconvolve.psf_set import PsfSet
 
 
@@ -27,7 +28,7 @@ class Outliers:
                 own = _as_an_image(inputs, image, psf, box)
                 sources = _shifted(known.select(facets.outlier_at(known.x, known.y) == image.facet), -box.x0, -box.y0)
                 small = Model.empty(own.cube.grid, model.stokes, model.frequencies).with_sources(sources)
-                residual = Residual(own, small, options, accuracy, threads)
+                residual = Residual(own, small, options, accuracy, threads, Sharing())
                 self._parts.append((box, residual, replace(residual.judged(()), action="cleaned")))
 
     def counted_in(self, now: Cycle) -> Cycle:

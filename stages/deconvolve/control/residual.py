@@ -22,6 +22,7 @@ from facetflow.stages.deconvolve.control.models import merged
 from facetflow.stages.deconvolve.control.residual_stats import measure_plane
 from facetflow.stages.deconvolve.control.seeds import find_seeds, without_negative_artefacts
 from facetflow.stages.deconvolve.islands.cutout import UserMask
+from facetflow.stages.deconvolve.islands.sharing import Sharing
 from facetflow.stages.deconvolve.islands.table import X, Y, to_sources, to_table
 from facetflow.stages.deconvolve.islands.windows import Discs, IslandMap
 from facetflow.stages.deconvolve.psf_set import PsfSet
@@ -50,12 +51,14 @@ class Inputs:
 class Residual:
     """`model` is that whose residual the cube is."""
 
-    def __init__(self, inputs: Inputs, model: Model, options: DeconvolveOptions, accuracy: float, threads: int) -> None:
+    def __init__(
+        self, inputs: Inputs, model: Model, options: DeconvolveOptions, accuracy: float, threads: int, sharing: Sharing
+    ) -> None:
         self._inputs, self._model, self._threads = inputs, model, threads
         cube, psfs, user, sources = inputs.cube, inputs.psfs, inputs.user_mask, model.components
         pyramids, spectra = Pyramids(psfs), Spectra(psfs, model.frequencies, options.spectral_terms)
         self._setting = Setting(
-            options, psfs, pyramids, choose_scales(psfs, pyramids, options), spectra, len(cube.stokes)
+            options, psfs, pyramids, choose_scales(psfs, pyramids, options), spectra, len(cube.stokes), sharing
         )
         allowed = user.mask if user and user.is_strict else None
         facet = facets_at(psfs.facets, sources.x, sources.y)

@@ -7,7 +7,7 @@ weights. The joint fit, in ext/islands/solve.pyx and step.pyx, adds a price of (
 each size; the levels are in control/levels.py.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from facetflow.ext import islands_variant as loops
 from facetflow.stages.core.maths.geometry import Box
 from facetflow.stages.core.options.deconvolve import DeconvolveOptions
 from facetflow.stages.deconvolve.control.levels import Levels
+from facetflow.stages.deconvolve.islands.sharing import Sharing
 from facetflow.stages.deconvolve.psf_set import PsfSet
 from facetflow.stages.deconvolve.solvers.scales import Scales
 from facetflow.stages.deconvolve.solvers.sharpening import Pyramids
@@ -37,6 +38,7 @@ class Setting:
     scales: Scales
     spectra: Spectra
     planes: int
+    sharing: Sharing = field(default_factory=Sharing)
 
     def rules(self, facet: int, letter: str, levels: Levels, noise_factors: np.ndarray, thermal: float) -> loops.Rules:
         polynomials, spreads = self.spectra.polynomials(facet)

@@ -230,8 +230,3 @@ def _is_kept(block: Block, factor: int) -> np.ndarray:
         mixed *= np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> 31
     return mixed % np.uint64(factor) == 0
-
-
-def require_shard(shard: int, shards: int) -> None:
-    if not 0 <= shard < shards:
-        raise InputError(f"--shard is {shard} and --shards is {shards}. Shards count from 0 to one less than that.")
