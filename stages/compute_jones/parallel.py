@@ -12,6 +12,7 @@ from facetflow.stages.core.beams.model import Beam
 from facetflow.stages.core.runtime.threads import ordered_map
 
 _LEAST_WORK = 20_000  # matrices for each thread; everybeam makes them in a few times what a fork takes
+_LEAST_THREADED_WORK = 100_000  # with fewer, numpy's calls are so short that threads queue for Python's lock
 
 
 def fill_in_parts(
@@ -27,7 +28,7 @@ def fill_in_parts(
 
     A library that holds Python's lock is run in forks of this process, which write to memory that they share with it.
     """
-    parts = max(1, min(threads, count, work // _LEAST_WORK))
+    parts = max(1, min(threads, count, work // (_LEAST_WORK if beam.HOLDS_PYTHONS_LOCK else _LEAST_THREADED_WORK)))
     slices = [slice(*ends) for ends in pairwise(count * part // parts for part in range(parts + 1))]
     if parts == 1 or not beam.HOLDS_PYTHONS_LOCK or threading.active_count() > 1:  # other threads make a fork unsafe
         array: np.ndarray = np.empty(shape, dtype)

@@ -56,7 +56,8 @@ def run_workflow(fields: Fields, prediction: Prediction | None, cores: int | Non
     with ExitStack() as stack:
         stack.callback(release_claims)
         if not (cluster or is_finished or _has_own_software(arguments)):
-            client_words[:] = stack.enter_context(stage_server())
+            reads_fits = any(plan.options.beam.model == "fits" for plan in run.plans.values())
+            client_words[:] = stack.enter_context(stage_server(["astropy.io.fits"] * reads_fits))
         monitor = stack.enter_context(Monitor(run, chatter=arguments.verbose or arguments.printshellcmds))
         if succeeded := args_to_api(arguments, parser):
             tidy_after_dead_jobs(run)

@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,13 @@ class Cube:
     _planes: np.ndarray  # the file's index of each frequency
     _steps: tuple[int, int]  # -1 where m or l descends in the file
 
+    @cached_property
+    def _mapped(self) -> np.ndarray:
+        return np.asarray(self._pixels).transpose(self._axes)
+
     def plane(self, index: int) -> np.ndarray:
         """(m, l), as stored."""
-        plane = np.asarray(self._pixels).transpose(self._axes)[self._planes[index]].reshape(len(self.m), len(self.l))
+        plane = self._mapped[self._planes[index]].reshape(len(self.m), len(self.l))
         return plane[:: self._steps[0], :: self._steps[1]]
 
     def has_axes_of(self, other: "Cube") -> bool:

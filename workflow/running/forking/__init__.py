@@ -8,7 +8,7 @@ import os
 import socket
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -16,8 +16,11 @@ from facetflow.stages.core.runtime.machine import ONE_THREAD_EACH
 
 
 @contextmanager
-def stage_server() -> Iterator[list[str]]:
-    """The words to put before a stage's command; none where the system has no such sockets."""
+def stage_server(modules: Sequence[str] = ()) -> Iterator[list[str]]:
+    """The words to put before a stage's command; none where the system has no such sockets.
+
+    `modules` are loaded first, as this run's early jobs need them.
+    """
     name = f"facetflow-{os.urandom(16).hex()}"
     server = None
     # A socket in Linux's abstract namespace leaves no file behind. Clients queue at it while the server loads.
@@ -25,7 +28,7 @@ def stage_server() -> Iterator[list[str]]:
         listener.bind(f"\0{name}")
         listener.listen(socket.SOMAXCONN)
         server = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__name__}.server", str(listener.fileno())],
+            [sys.executable, "-P", "-m", f"{__name__}.server", str(listener.fileno()), *modules],
             stdin=subprocess.PIPE,  # its end tells the server of this process's
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

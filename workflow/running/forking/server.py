@@ -27,7 +27,7 @@ _PR_SET_PDEATHSIG = 1
 Request = tuple[tuple[str, ...], str, dict[str, str], list[int]]  # words, folder, environment, standard streams
 
 
-def serve(listener: socket.socket) -> Request | None:
+def serve(listener: socket.socket, modules: list[str]) -> Request | None:
     """Returns in each fork, with its client's request, and with None once the run has ended."""
     signalled, wakeup = socket.socketpair()
     wakeup.setblocking(False)
@@ -35,7 +35,7 @@ def serve(listener: socket.socket) -> Request | None:
     for number in _SIGNALS:
         signal.signal(number, lambda *_: None)
     forks: dict[int, socket.socket] = {}  # the clients' connections, by process id
-    loading, is_loaded = _load_modules(), False
+    loading, is_loaded = _load_modules(modules), False
     while True:
         ready = select.select([sys.stdin, signalled, listener, *forks.values()], [], [], None if is_loaded else 0)[0]
         if sys.stdin in ready or (signalled in ready and signal.SIGTERM in signalled.recv(4096)):
@@ -61,14 +61,15 @@ def serve(listener: socket.socket) -> Request | None:
                 return request
 
 
-def _load_modules() -> Iterator[str]:
+def _load_modules(first: list[str]) -> Iterator[str]:
     """One at a time, so that no job waits for what it does not need."""
-    names = [*(f"facetflow.stages.{package}" for package in _FOR_MANY), *_FOR_CYCLES]
+    names = [*first, *(f"facetflow.stages.{package}" for package in _FOR_MANY), *_FOR_CYCLES]
     while names:
         name = names.pop(0)
         with suppress(Exception):  # the stage that needs it will say what is wrong
             folders = getattr(import_module(name), "__path__", [])
-            names[:0] = [module.name for module in pkgutil.iter_modules(folders, f"{name}.")]
+            if name.startswith("facetflow."):
+                names[:0] = [module.name for module in pkgutil.iter_modules(folders, f"{name}.")]
         yield name
 
 
@@ -140,7 +141,7 @@ def main() -> int:
     gc.disable()
     for name in _FOR_ALL:
         import_module(name)
-    if request := serve(socket.socket(fileno=int(sys.argv[1]))):
+    if request := serve(socket.socket(fileno=int(sys.argv[1])), sys.argv[2:]):
         return _become(*request)
     os._exit(0)
 
