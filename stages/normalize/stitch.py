@@ -61,7 +61,8 @@ def stitch(tiles: Sequence[TileImage], response: Response, grid: ImageGrid, stok
 
     def piece_of(task: tuple[tuple[int, ...], Box]) -> tuple[Any, np.ndarray]:
         (band, letter), strip = task
-        pixels = stitch_strip(planes.get((band, letter), []), divisors[:, band], strip)
+        near = [tile for tile in planes.get((band, letter), []) if tile.box.y0 < strip.y1 and strip.y0 < tile.box.y1]
+        pixels = stitch_strip(near, divisors[:, band], strip)
         if not np.isfinite(pixels).all():
             raise InputError(
                 f"The Stokes {stokes[letter]} image of band {response.bands.numbers[band]} has pixels that are not "

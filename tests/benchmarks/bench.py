@@ -88,7 +88,7 @@ class Bench:
         return case
 
     def field(self, _):
-        result, summary, _ = self.ours(self.survey_field(), clean=True)
+        result, summary, _ = self.ours(self.survey_field(), clean=True, settings=self.arguments.set)
         disk = sum(path.stat().st_size for path in self.out.rglob("*") if path.is_file())
         rows = [[stage, one["jobs"], one["wall_s"], one["cpu_s"]] for stage, one in summary["stages"].items()]
         rows.append(["whole run", None, result.seconds, result.cpu_seconds])
@@ -99,12 +99,13 @@ class Bench:
         table(title, ["Stage", "Jobs", "s", "Processor, s"], rows)
 
     def scaling(self, _):
-        self._predicted("the survey field", self.survey_field(), True, MANY_CORES)
+        self._predicted("the survey field", self.survey_field(), True, MANY_CORES, self.arguments.set)
 
-    def _predicted(self, name, case, clean, cores):
+    def _predicted(self, name, case, clean, cores, settings=()):
         trace = self.folder / "trace"
         shutil.rmtree(trace, ignore_errors=True)
-        cpu_seconds = self.ours(case, clean, 1, variables=scaling.environment(trace, max(cores)))[0].cpu_seconds
+        variables = scaling.environment(trace, max(cores))
+        cpu_seconds = self.ours(case, clean, settings=settings, variables=variables)[0].cpu_seconds
         times = [scaling.predicted_seconds(trace, cpu_seconds, count) for count in (1, *cores)]
         for seconds in times:
             seconds["whole run"] = seconds.total()
@@ -199,6 +200,9 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=SIMULATIONS, default=list(SIMULATIONS), help="Those for `peers`.")
     parser.add_argument("--crowded", default="crowded-large", help="The preset for `crowded`.")
     parser.add_argument("--shrink", type=int, default=1, help="Make the survey field so many times smaller.")
+    parser.add_argument(
+        "--set", nargs="+", default=[], help="Settings for the survey field, such as gridder.accuracy=1e-3."
+    )
     parser.add_argument("--cores", type=int, default=len(os.sched_getaffinity(0)))
     parser.add_argument("--folder", type=Path, help="Keep the simulations here (10 GB), and reuse them.")
     arguments = parser.parse_args()

@@ -129,6 +129,7 @@ class WeightedDataset:
         self._usable: dict[BlockKey, np.ndarray] = {}
         self._cross_hands: dict[int, bool] = {}  # by set: whether every plane depends on them
         self._residuals = _read_residuals(residuals, data)
+        self.thinning = data.sparsify if residuals else 1  # of the values on disk
         for observation in data.observations:
             if observation.windows and not set(stokes) <= set(observation.stokes):
                 raise InputError(

@@ -40,7 +40,8 @@ class Reader:
         return sum(self._rows(key) * int(self._channels[key][chosen].sum()) for key in keys)
 
     def nbytes(self, keys: Sequence[BlockKey]) -> int:
-        return (4 + 8 * self._letters) * self.samples(keys) + _ROW_BYTES * sum(map(self._rows, keys))
+        values = 8 * self._letters * self.samples(keys) // self._data.thinning
+        return values + 4 * self.samples(keys) + _ROW_BYTES * sum(map(self._rows, keys))
 
     def keep_shard(self, shard: int, shards: int, pixels: int) -> bool:
         """Keeps only this shard's blocks, unless it is cheaper that all shards read all, each for some of the tiles."""
