@@ -18,22 +18,24 @@ def core_seconds(stage: str, options: Options, found: Findings) -> float:
     pixels = options.image.size[0] * options.image.size[1]
     voxels = pixels * found.bands * stokes
     mixed = 1 + _FURTHER_TERM * max(0, min(found.measured_stokes, len(found.stored_stokes)) / stokes - 1)
-    # Both the nodes of all tiles and the rows that they start from grow about as the side of the image, in tiles.
-    visits = found.samples * math.sqrt(max(found.facets, pixels / _TILE_PIXELS)) * mixed
-    gridding = 35 * visits * stokes + 150 * voxels
+    # A tile's nodes grow about as its side, and as a power of the digits of accuracy.
+    sides = math.sqrt(max(found.facets, pixels / _TILE_PIXELS) * pixels / _TILE_PIXELS)
+    effort = (math.log10(options.gridder.accuracy) / -4) ** 1.5
+    visits = found.samples * sides * mixed * effort
+    gridding = 3.3 * visits * stokes + 225 * voxels * effort
     fitting = 4e5 * pixels / _PIXELS_PER_COMPONENT * stokes * (10 if options.deconvolve.algorithm == "ssd" else 1)
     nanoseconds = {
-        "ingest": 200 * found.samples,
-        "weigh": 40 * found.samples,
-        "tessellate": 2e6 * found.facets,
-        "compute-jones": 2e5 * found.facets * found.antennas * len(found.sets) * (options.beam.model != "none"),
-        "build-psf": 10 * visits + 100 * min(pixels, 64e6) * found.bands,
+        "ingest": 130 * found.samples,
+        "weigh": 30 * found.samples,
+        "tessellate": 1e6 * found.facets,
+        "compute-jones": 1e5 * found.facets * found.antennas * len(found.sets) * (options.beam.model != "none"),
+        "build-psf": 0.35 * visits + 65 * min(pixels, 64e6) * math.sqrt(found.bands),
         "grid-facets": gridding,
-        "normalize": 15 * voxels,
-        "deconvolve": 1e9 + 10 * voxels + fitting,
+        "normalize": 18 * voxels + 3e6 * found.facets,
+        "deconvolve": 1e9 + 20 * voxels + fitting,
         "degrid-predict": gridding,
-        "restore": 80 * pixels * stokes,
-        "report": 2e9 + 10 * pixels,
+        "restore": 90 * pixels * stokes,
+        "report": 1e9 + 10 * pixels,
     }
     return nanoseconds[stage] / 1e9
 

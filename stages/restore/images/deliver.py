@@ -1,7 +1,7 @@
 """Writes the FITS images of one view."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,8 @@ from facetflow.stages.restore.needs import LARGEST_STRIP_PIXELS, STRIP_PIXELS
 from facetflow.stages.restore.sky.apparent import flux_in_view
 from facetflow.stages.restore.sky.images import IndexLimits, SkyImages
 from facetflow.stages.restore.views import View
+
+_NOTABLE_WEAK_SHARE = 0.2  # of the model's flux
 
 
 def deliver_view(
@@ -70,7 +72,19 @@ class ViewImages:
     def warnings(self) -> list[str]:
         of_residual = self.under_model[1] if self.under_model else self.fitted
         unlike = unlike_areas(self.restoring, of_residual) if self.deconvolution else ()
-        return [*poor_fit(self.fitted, self._psf), *unlike]
+        return [*poor_fit(self.fitted, self._psf), *unlike, *self._flux_in_weak_beam()]
+
+    def _flux_in_weak_beam(self) -> Iterator[str]:
+        if not self.deconvolution:
+            return
+        sources = self.deconvolution.sky.components
+        sizes, weak = np.abs(sources.flux[:, 0]).mean(1), self._norm.weak_points(sources.x, sources.y)
+        if sizes[weak].sum() > _NOTABLE_WEAK_SHARE * sizes.sum():
+            yield (
+                f"{sizes[weak].sum():.3g} of the model's {sizes.sum():.3g} Jy lie where the primary beam is under "
+                "restore.min_response. Even a noise peak has a large true flux there, so use those parts of model.h5 "
+                "and sources.txt only with this beam, or mask them out."
+            )
 
     def write(
         self, writers: Mapping[str, FitsWriter], threads: int, progress: Callable[[float], None] = lambda done: None
