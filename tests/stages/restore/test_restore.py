@@ -11,6 +11,7 @@ from facetflow.stages.core.maths.geometry import ImageGrid
 from facetflow.stages.core.products.images import Cube
 from facetflow.stages.core.products.mask import Mask
 from facetflow.stages.core.products.model import Model
+from facetflow.stages.core.runtime import log
 from facetflow.stages.restore.images import deliver
 from support.run_products import (
     CHANNEL_WEIGHTS,
@@ -156,6 +157,15 @@ def test_with_a_beam_the_norm_is_smooth_and_the_model_is_the_true_sky(tmp_path, 
     model = Model.read(tmp_path / "out" / "model.h5")
     assert model.true_sky
     np.testing.assert_allclose(model.at(CHANNELS), sky(CHANNELS)[::-1], rtol=0.01)  # the first is at 1% response
+
+
+@pytest.mark.parametrize(("in_the_corner", "warned"), [(100.0, True), (0.1, False)])
+def test_much_flux_where_the_beam_is_low_gets_a_warning(tmp_path, in_the_corner, warned):
+    model = model_of(np.array([40, 2]), np.array([40, 2]), power_laws(np.array([2.0, in_the_corner]), [0, 0]))
+
+    assert write_run(tmp_path, gains=(1, 1), model=model, beam=dish).restore("--restore-min-response", "0.05") == 0
+
+    assert any("under restore.min_response" in warning for warning in log.record.warnings) == warned
 
 
 @pytest.mark.parametrize("dead", [0, 1])
