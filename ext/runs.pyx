@@ -6,7 +6,7 @@ from libc.string cimport memset
 
 def paint_values(const int32_t[:, ::1] runs not None, const int32_t[::1] values not None, Py_ssize_t x0, Py_ssize_t y0,
                  int32_t[:, ::1] image not None):
-    """Each pixel gets its facet's value, or the last one if it is in no run. The runs are sorted, and do not overlap."""
+    """Each pixel gets its facet's value, or the last one if it is in no run. The runs are sorted and disjoint."""
     cdef Py_ssize_t width = image.shape[1], last = values.shape[0] - 1, run = 0, row, x, start, end
     cdef int32_t *line
     cdef int32_t value, background

@@ -1,7 +1,6 @@
 """The benchmark's replay of a trace, on jobs whose time can be worked out by hand."""
 
 import pytest
-
 from benchmarks.scaling import Replay
 
 TICKS = 10**6  # so many that a task's own share of the lock is all that counts

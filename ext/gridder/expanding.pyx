@@ -8,6 +8,7 @@ cdef enum:
 cdef void interpolate_rows(const vf *nodes, int count, int size, const float *weights, vf *rows) noexcept nogil:
     """rows[r] = sum over j < count of weights[r, j] nodes[j], for r < TOGETHER. A node has `size` vectors."""
     cdef vf sums[TOGETHER][4]
+    cdef vf node
     cdef int first, j, r, k
     for first in range(0, size, 4):
         for r in range(TOGETHER):
@@ -15,8 +16,9 @@ cdef void interpolate_rows(const vf *nodes, int count, int size, const float *we
                 sums[r][k] = splat(0)
         for j in range(count):
             for k in range(4):
+                node = in_register(nodes[j * size + first + k])
                 for r in range(TOGETHER):
-                    sums[r][k] = sums[r][k] + splat(weights[r * MAX_NODES + j]) * in_register(nodes[j * size + first + k])
+                    sums[r][k] = sums[r][k] + splat(weights[r * MAX_NODES + j]) * node
         for r in range(TOGETHER):
             for k in range(4):
                 rows[r * 2 * ROW_ROOM + first + k] = sums[r][k]

@@ -12,8 +12,8 @@ cdef enum:
 
 cdef struct Batch:
     int length
-    # Given: the position in grid cells, z, the node and its frequency; and for a smeared point, an amplitude and a phase
-    # in turns.
+    # Given: the position in grid cells, z, the node and its frequency; and for a smeared point, an amplitude and a
+    # phase in turns.
     double x[BATCH + OVERRUN]
     double y[BATCH + OVERRUN]
     float z[BATCH + OVERRUN]

@@ -47,5 +47,5 @@ def with_speakers(wanted: np.ndarray, speakers: Sequence[Sequence[int]]) -> list
 def digest_of(settings: object, *arrays: np.ndarray) -> str:
     digest = hashlib.sha256(repr((VERSION, settings)).encode())
     for array in arrays:
-        digest.update(np.ascontiguousarray(array))
+        digest.update(array.tobytes())
     return digest.hexdigest()

@@ -159,8 +159,9 @@ def test_with_a_beam_the_norm_is_smooth_and_the_model_is_the_true_sky(tmp_path, 
     np.testing.assert_allclose(model.at(CHANNELS), sky(CHANNELS)[::-1], rtol=0.01)  # the first is at 1% response
 
 
-@pytest.mark.parametrize(("in_the_corner", "warned"), [(100.0, True), (0.1, False)])
+@pytest.mark.parametrize(("in_the_corner", "warned"), [(0.1, True), (0.001, False)])
 def test_much_flux_where_the_beam_is_low_gets_a_warning(tmp_path, in_the_corner, warned):
+    """The fluxes are as fitted through a facet's beam; the true flux in the corner is 30 times higher."""
     model = model_of(np.array([40, 2]), np.array([40, 2]), power_laws(np.array([2.0, in_the_corner]), [0, 0]))
 
     assert write_run(tmp_path, gains=(1, 1), model=model, beam=dish).restore("--restore-min-response", "0.05") == 0

@@ -69,7 +69,7 @@ class TileGrid:
         pairs, self._half = kernel.pairs(np.pi * largest_w * tile.depth), self.u_cells // 2
         self.first_pairs, self.pair_z_limits = np.array([0, pairs], np.int32), kernel.pair_z_limits[None]
         row = (self.v_cells + LANES, 1) if real else (self.v_cells + TAPS, 2)
-        self._cells = np.zeros((pairs, self._half + TAPS, *row), np.float32 if real else np.complex64)
+        self._cells: np.ndarray = np.zeros((pairs, self._half + TAPS, *row), np.float32 if real else np.complex64)
         self.real = real
         self.floats = self._cells.view(np.float32).reshape(pairs, self._half + TAPS, -1)
         self.scales = (tile.cell * self.u_cells, -tile.cell * self.v_cells, np.pi * tile.depth)
