@@ -145,10 +145,6 @@ class Nodes:
     def time_nodes(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
 
 @type_check_only
-class _TileGrid(_Grid, Protocol):
-    real: bool
-
-@type_check_only
 class Kernels(Protocol):
     __name__: str
 
@@ -186,7 +182,7 @@ class Kernels(Protocol):
         centres: np.ndarray,
         node_values: np.ndarray,  # (patch, node) floats
     ) -> None: ...
-    def spread(self, plane: _TileGrid, parts: Iterable[tuple[Nodes, np.ndarray]], rows_used: np.ndarray) -> None: ...
+    def spread(self, plane: _Grid, parts: Iterable[tuple[Nodes, np.ndarray]], rows_used: np.ndarray) -> None: ...
     def gather(
         self,
         plane: _Grid,

@@ -84,12 +84,11 @@ cdef class _Placer:
         require(plane.kernel.tap_series.shape == (HALF_TAPS, 2, TAP_TERMS)
                 and plane.kernel.bessel_series.shape == (MAX_PLANES, BESSEL_TERMS), "a kernel of its own sizes")
 
-    cdef int attach(self, plane, bint real=False) except -1:
+    cdef int attach(self, plane) except -1:
         """Takes the grid's cells too."""
         self.grid, self.first_pairs, self.pair_z_limits = plane.floats, plane.first_pairs, plane.pair_z_limits
         self.spectra, pairs = self.pair_z_limits.shape[0], np.diff(plane.first_pairs)
-        require(self.grid.shape[1] >= self.height / 2 + TAPS
-                and self.grid.shape[2] >= (self.width + LANES if real else 4 * (self.width + TAPS)),
+        require(self.grid.shape[1] >= self.height / 2 + TAPS and self.grid.shape[2] >= 4 * (self.width + TAPS),
                 "a grid with margins for the kernel")
         require(1 <= self.spectra <= MAX_SPECTRA and len(pairs) == self.spectra and self.first_pairs[0] == 0
                 and self.first_pairs[self.spectra] == self.grid.shape[0] and self.pair_z_limits.shape[1] == MAX_PAIRS

@@ -82,36 +82,6 @@ cdef void spread_batch(_Placer placer, Batch *batch, const float *values, int32_
         rows_used[k] = end_row
 
 
-cdef void spread_real(_Placer placer, Batch *batch, const float *values, int32_t *rows_used) noexcept nogil:
-    """The real parts alone, onto one plane. Here the lanes are the cells along a row, of which the last two get 0."""
-    cdef Py_ssize_t pitch = placer.grid.strides[1] // 4
-    cdef float *cells = &placer.grid[0, 0, 0]
-    cdef float *cell
-    cdef float re[BATCH]
-    cdef vf taps[LANES]
-    cdef vf across[BATCH]
-    cdef int32_t last_row = 0
-    cdef int i, j, first
-    memset(re, 0, sizeof(re))
-    for i in range(batch.length):
-        re[i] = next_row(values, 2 * batch.node[i])[0]
-    placer.locate(batch)
-    placer.find_taps(batch)
-    for i in range(0, batch.length, 8):
-        for j in range(LANES):
-            taps[j] = load(re + i) * load(&batch.taps[0][j][i]) if j < TAPS else splat(0)
-        transpose_to_rows(taps, <float *>(across + i), LANES, LANES)
-    for first in range(16):  # neighbours overlap, and a load would wait for the last one's store
-        for i in range(first, batch.length, 16):
-            cell = cells + batch.row[i] * pitch + batch.column[i]
-            for j in range(TAPS):
-                store(cell, load(cell) + across[i] * splat(batch.taps[1][j][i]))
-                cell = next_row(cell, pitch)
-    for i in range(batch.length):
-        last_row = max(last_row, batch.row[i])
-    rows_used[0] = max(rows_used[0], last_row + <int32_t>TAPS)
-
-
 cdef inline uint64_t ends_of_runs(const Batch *batch) noexcept nogil:
     """Bit i is set unless the next point has the same cells and planes as point i."""
     cdef uint64_t ends = <uint64_t>1 << (batch.length - 1)
@@ -132,12 +102,11 @@ def spread(plane, parts, int32_t[::1] rows_used not None):
     cdef Nodes nodes
     cdef const float[::1] values
     cdef unsigned state
-    cdef bint real = plane.real
-    placer.attach(plane, real)
+    placer.attach(plane)
     require(placer.spectra == 1 and rows_used.shape[0] == placer.grid.shape[0], "one spectrum, and a count a pair")
     # So many short baselines meet round the origin that rounding would grow with the data.
-    middle, floats = plane.v_cells // 2 + HALF_TAPS - 1, 1 if real else 4
-    cdef float[:, :, :] core = plane.floats[:, :CORE, floats * max(0, middle - CORE):floats * (middle + CORE)]
+    middle = plane.v_cells // 2 + HALF_TAPS - 1
+    cdef float[:, :, :] core = plane.floats[:, :CORE, 4 * max(0, middle - CORE):4 * (middle + CORE)]
     cdef double[:, :, ::1] core_sum = np.zeros((core.shape[0], core.shape[1], core.shape[2]))
     for part, part_values in parts:
         nodes, values = <Nodes?>part, part_values
@@ -146,10 +115,7 @@ def spread(plane, parts, int32_t[::1] rows_used not None):
         with nogil:
             state, cursor = flush_denormals(), Cursor(0, 0, 0, &values[0])
             while placer.list_nodes(nodes, &cursor, &batch):
-                if real:
-                    spread_real(placer, &batch, &values[0], &rows_used[0])
-                else:
-                    spread_batch(placer, &batch, &values[0], &rows_used[0])
+                spread_batch(placer, &batch, &values[0], &rows_used[0])
             move_cells(core, core_sum)
             restore_denormals(state)
     np.asarray(core)[...] += core_sum

@@ -225,8 +225,7 @@ class Imager:
         def work(task: tuple[Group[Tile], int, int]) -> Result:
             group, lane, index = task
             tile, product = group.members[lane], self.products[index]
-            w = max((part.largest_w for part in held[group]), default=0)
-            grid = TileGrid(tile, self._engine(group).kernel, w, real=product == PSF and not tile.depth)
+            grid = TileGrid(tile, self._engine(group).kernel, max((part.largest_w for part in held[group]), default=0))
             grid.add((averaged.nodes, averaged.values[index, lane]) for averaged in held[group])
             image = grid.image()
             if (tile, product) in earlier:

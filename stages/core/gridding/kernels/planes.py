@@ -59,18 +59,15 @@ class TileGrid:
     """The half of the uv plane with u >= 0, since images are real.
 
     A row runs along v, with v = 0 in its middle. That way round, the last transform writes whole rows of the image.
-    A `real` grid is for the real values of a PSF that has no w term, and only makes images.
     """
 
-    def __init__(self, tile: Tile, kernel: Kernel, largest_w: float, real: bool = False) -> None:
+    def __init__(self, tile: Tile, kernel: Kernel, largest_w: float) -> None:
         self.tile, self.kernel = tile, kernel
         self.v_cells, self.u_cells = grid_shape(tile.box.shape, kernel)
         self._planes = planes_needed(tile, kernel, largest_w)
         pairs, self._half = kernel.pairs(np.pi * largest_w * tile.depth), self.u_cells // 2
         self.first_pairs, self.pair_z_limits = np.array([0, pairs], np.int32), kernel.pair_z_limits[None]
-        row = (self.v_cells + LANES, 1) if real else (self.v_cells + TAPS, 2)
-        self._cells: np.ndarray = np.zeros((pairs, self._half + TAPS, *row), np.float32 if real else np.complex64)
-        self.real = real
+        self._cells = np.zeros((pairs, self._half + TAPS, self.v_cells + TAPS, 2), np.complex64)
         self.floats = self._cells.view(np.float32).reshape(pairs, self._half + TAPS, -1)
         self.scales = (tile.cell * self.u_cells, -tile.cell * self.v_cells, np.pi * tile.depth)
         self.shear = tile.shear
@@ -92,7 +89,7 @@ class TileGrid:
             filled = max(filled, self._rows_used[plane // 2])
             if not filled:
                 continue
-            cells = self._cells[plane // 2, :filled, : period + TAPS, plane % 2]
+            cells = self._cells[plane // 2, :filled, :, plane % 2]
             cells[:, period : period + _BEFORE] += cells[:, :_BEFORE]
             cells[:, _BEFORE:TAPS] += cells[:, period + _BEFORE :]
             fft.c2c(cells[:, _BEFORE : period + _BEFORE], axes=(1,), forward=False, out=rows[:filled])
